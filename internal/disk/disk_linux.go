@@ -1,0 +1,46 @@
+package disk
+
+import (
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// StartWriteback asks the system to begin writing n bytes of f from off (to its
+// end if n is 0), so that a later Sync has little left to wait for. It is a hint
+// and makes nothing durable.
+func StartWriteback(f *os.File, off, n int64) {
+	_ = control(f, func(fd int) error { // a failed write shows in Sync
+		return unix.SyncFileRange(fd, off, n, unix.SYNC_FILE_RANGE_WRITE)
+	})
+}
+
+func allocate(f *os.File, size int64) error {
+	return control(f, func(fd int) error { return unix.Fallocate(fd, 0, 0, size) })
+}
+
+func control(f *os.File, call func(fd int) error) error {
+	conn, err := f.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var callErr error
+	err = conn.Control(func(fd uintptr) {
+		for callErr = unix.EINTR; errors.Is(callErr, unix.EINTR); {
+			callErr = call(int(fd))
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return callErr
+}
+
+func renameNoReplace(oldPath, newPath string) error {
+	err := unix.Renameat2(unix.AT_FDCWD, oldPath, unix.AT_FDCWD, newPath, unix.RENAME_NOREPLACE)
+	if errors.Is(err, unix.EINVAL) { // how NFS and FUSE refuse the flag
+		return errors.ErrUnsupported
+	}
+	return err
+}

@@ -1,0 +1,13 @@
+//go:build !linux
+
+package disk
+
+import (
+	"errors"
+	"os"
+)
+
+// StartWriteback does nothing: only Linux takes the hint.
+func StartWriteback(*os.File, int64, int64) {}
+
+func allocate(*os.File, int64) error { return errors.ErrUnsupported }
