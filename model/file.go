@@ -1,0 +1,178 @@
+package model
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"syscall"
+
+	"github.com/tensorswap/tswap/model/internal/unixfs"
+)
+
+// A batch is neighbouring leaves that one goroutine reads with one call, so that
+// tiny tensors cost little more than large ones.
+const (
+	batchBytes  = 1 << 20 // no less than any profile's chunk
+	batchLeaves = 256
+)
+
+type batch struct {
+	chunks []unixfs.Chunk
+	bytes  int
+
+	done  chan struct{} // closed once links and err are set
+	links []unixfs.Link
+	err   error
+}
+
+type buffer struct{ data, scratch []byte }
+
+// file hashes e, and fails unless it stayed as the scan saw it.
+func (im *importer) file(ctx context.Context, e *entry) error {
+	// Without O_NONBLOCK, a file that a pipe has replaced would block for ever.
+	f, err := os.OpenFile(e.path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = f.Close() }() // only read
+	if err := e.unchanged(f.Stat()); err != nil {
+		return err
+	}
+	src := fileReader{f, e}
+	var cuts []int64
+	layout, err := parse(src, e.info.Size())
+	switch {
+	case err == nil:
+		e.tensors = len(layout.Tensors)
+		if im.profile == TensorV1 {
+			cuts = layout.Cuts
+		}
+	case !errors.Is(err, ErrNotModel) && !errors.As(err, &e.malformed):
+		return err
+	}
+	if e.link, err = im.build(ctx, src, e.path, e.info.Size(), cuts); err != nil {
+		return err
+	}
+	if n, _ := f.ReadAt(make([]byte, 1), e.info.Size()); n > 0 {
+		return e.changed()
+	}
+	return e.unchanged(os.Stat(e.path))
+}
+
+func (e *entry) unchanged(now fs.FileInfo, err error) error {
+	if errors.Is(err, fs.ErrNotExist) ||
+		err == nil && !(os.SameFile(e.info, now) && now.Size() == e.info.Size() && now.ModTime().Equal(e.info.ModTime())) {
+		return e.changed()
+	}
+	return err
+}
+
+func (e *entry) changed() error {
+	return fmt.Errorf("%q changed while it was being added; add it again when nothing is writing to it", e.shown)
+}
+
+// fileReader reports an early end of the file as a change.
+type fileReader struct {
+	f *os.File
+	e *entry
+}
+
+func (r fileReader) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := r.f.ReadAt(p, offset)
+	if errors.Is(err, io.EOF) {
+		err = r.e.changed()
+	}
+	return n, err
+}
+
+// build makes the DAG of the size bytes of r, split at cuts. Batches are hashed
+// in parallel and joined in order; only a few are ever outstanding.
+func (im *importer) build(ctx context.Context, r io.ReaderAt, path string, size int64, cuts []int64) (unixfs.Link, error) {
+	tree := im.params.NewFile(im.putNode)
+	var pending []*batch
+	defer func() {
+		for _, b := range pending {
+			<-b.done
+		}
+	}()
+	// submit starts b, then joins the oldest batches until at most keep are left.
+	submit := func(b *batch, keep int) error {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		buf := <-im.buffers
+		b.done = make(chan struct{})
+		pending = append(pending, b)
+		work := func() {
+			b.err = im.hash(b, buf, r, path)
+			im.buffers <- buf
+			close(b.done)
+		}
+		if keep == 0 {
+			work()
+		} else {
+			go work()
+		}
+		for ; len(pending) > keep; pending = pending[1:] {
+			if err := pending[0].join(tree); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	next := new(batch)
+	for c := range im.params.Chunks(size, cuts) {
+		if next.bytes+c.Length > batchBytes || len(next.chunks) == batchLeaves {
+			if err := submit(next, 4*cap(im.buffers)); err != nil {
+				return unixfs.Link{}, err
+			}
+			next = new(batch)
+		}
+		next.chunks = append(next.chunks, c)
+		next.bytes += c.Length
+	}
+	if err := submit(next, 0); err != nil {
+		return unixfs.Link{}, err
+	}
+	return tree.Root()
+}
+
+func (im *importer) hash(b *batch, buf *buffer, r io.ReaderAt, path string) error {
+	if buf.data == nil {
+		buf.data = make([]byte, batchBytes)
+	}
+	data := buf.data[:b.bytes]
+	if n, err := r.ReadAt(data, b.chunks[0].Offset); n < len(data) {
+		return err
+	}
+	b.links = make([]unixfs.Link, len(b.chunks))
+	for i, c := range b.chunks {
+		link, encoded, skip := im.params.Leaf(data[:c.Length:c.Length], &buf.scratch)
+		block := Block{CID: link.CID, Data: encoded}
+		if c.Length > 0 {
+			block.Path, block.Offset, block.Skip, block.Length = path, c.Offset, skip, c.Length
+		}
+		if err := im.put(block); err != nil {
+			return err
+		}
+		b.links[i], data = link, data[c.Length:]
+	}
+	im.advance(int64(b.bytes))
+	return nil
+}
+
+// join waits for b and adds its leaves to tree.
+func (b *batch) join(tree *unixfs.File) error {
+	if <-b.done; b.err != nil {
+		return b.err
+	}
+	for i, l := range b.links {
+		if err := tree.Add(l, b.chunks[i].Last); err != nil {
+			return err
+		}
+	}
+	return nil
+}
