@@ -126,6 +126,14 @@ func parseAny(src *source, l *Layout) error {
 	switch head := src.head; {
 	case isSafetensors(head):
 		return parseSafetensors(src, l)
+	case bytes.HasPrefix(head, []byte(ggufMagic)):
+		return parseGGUF(src, l)
+	case bytes.HasPrefix(head, []byte(zipLocalMagic)):
+		return parseZip(src, l)
+	case bytes.HasPrefix(head, []byte(npyMagic)):
+		return parseNpy(src, l)
+	case isONNX(head):
+		return parseONNX(src, l)
 	case bytes.HasPrefix(head, []byte("version https://git-lfs.github.c")) && src.size < 1024:
 		return malformed("it is a Git LFS pointer, not the file that it stands for; run `git lfs pull`")
 	}

@@ -95,3 +95,9 @@ func (c *cursor) fail(err error) {
 		c.err = err
 	}
 }
+
+// peek returns the next byte without passing it.
+func (c *cursor) peek() byte {
+	ahead := *c
+	return ahead.take(1, 0)[0]
+}
