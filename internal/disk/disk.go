@@ -27,12 +27,23 @@ func Allocate(f *os.File, size int64) error {
 	if err != nil || size == 0 {
 		return err
 	}
-	if err := allocate(f, size); err != nil && !errors.Is(err, errors.ErrUnsupported) {
-		return &fs.PathError{Op: "allocate", Path: f.Name(), Err: err}
-	} else if err == nil || info.Size() >= size {
+	if err := Reserve(f, 0, size); !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	if info.Size() >= size {
 		return nil
 	}
 	return f.Truncate(size)
+}
+
+// Reserve claims the space for n bytes of f from off, growing f if it must, so
+// that writing them cannot meet a full disk. It fails with errors.ErrUnsupported
+// where the system cannot.
+func Reserve(f *os.File, off, n int64) error {
+	if err := reserve(f, off, n); err != nil {
+		return &fs.PathError{Op: "allocate", Path: f.Name(), Err: err}
+	}
+	return nil
 }
 
 // RenameNoReplace renames a file or folder unless newPath exists, and then

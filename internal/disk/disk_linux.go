@@ -16,8 +16,8 @@ func StartWriteback(f *os.File, off, n int64) {
 	})
 }
 
-func allocate(f *os.File, size int64) error {
-	return control(f, func(fd int) error { return unix.Fallocate(fd, 0, 0, size) })
+func reserve(f *os.File, off, n int64) error {
+	return control(f, func(fd int) error { return unix.Fallocate(fd, 0, off, n) })
 }
 
 func control(f *os.File, call func(fd int) error) error {

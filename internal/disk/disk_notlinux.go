@@ -10,4 +10,4 @@ import (
 // StartWriteback does nothing: only Linux takes the hint.
 func StartWriteback(*os.File, int64, int64) {}
 
-func allocate(*os.File, int64) error { return errors.ErrUnsupported }
+func reserve(*os.File, int64, int64) error { return errors.ErrUnsupported }

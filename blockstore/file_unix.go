@@ -1,0 +1,48 @@
+//go:build unix
+
+package blockstore
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+
+	"golang.org/x/sys/unix"
+)
+
+// readAt fills buf from the file at path, or fails with io.EOF. It makes three
+// system calls where package os makes eight, and never waits for a FIFO's writer.
+func readAt(path string, buf []byte, offset int64) error {
+	fd, err := -1, error(unix.EINTR)
+	for errors.Is(err, unix.EINTR) {
+		fd, err = unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
+	}
+	if err != nil {
+		return &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	defer unix.Close(fd) //nolint:errcheck // nothing was written
+	for len(buf) > 0 {
+		switch n, err := unix.Pread(fd, buf, offset); {
+		case errors.Is(err, unix.EINTR):
+		case err != nil:
+			return &fs.PathError{Op: "read", Path: path, Err: err}
+		case n == 0:
+			return io.EOF
+		default:
+			buf, offset = buf[n:], offset+int64(n)
+		}
+	}
+	return nil
+}
+
+// isGone reports whether err means that a path no longer leads to a regular file.
+func isGone(err error) bool {
+	var errno unix.Errno
+	errors.As(err, &errno)
+	switch errno {
+	case unix.ENOENT, unix.ENOTDIR, unix.ELOOP, unix.EISDIR, unix.ESPIPE, unix.ENXIO:
+		return true
+	default:
+		return false
+	}
+}

@@ -1,0 +1,210 @@
+package blockstore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"maps"
+	"slices"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/tensorswap/tswap/blockstore/internal/kv"
+	"github.com/tensorswap/tswap/internal/dag"
+)
+
+// GCResult says what GC did.
+type GCResult struct {
+	Blocks     int64 // removed from Badger
+	Bytes      int64 // the size of those blocks
+	Refs       int64 // blocks whose references were forgotten
+	FreedBytes int64 // by how much the store's files shrank
+}
+
+// GC removes the blocks and references that no pin or running job needs, and
+// returns their space to the file system. The store stays in use meanwhile, and
+// the disk may be full.
+//
+// If a pinned block that may have links is missing or damaged, any other block
+// might lie beneath it. GC then removes nothing, and fails with an error that
+// names the pin and matches ErrNotFound.
+func (s *Store) GC(ctx context.Context) (GCResult, error) {
+	s.collecting.Lock()
+	defer s.collecting.Unlock()
+	s.jobs.setCollecting(true)
+	defer s.jobs.setCollecting(false)
+
+	before, err := s.DiskUsage()
+	if err != nil {
+		return GCResult{}, err
+	}
+	c := &collection{store: s, pinned: map[id]struct{}{}, walked: map[cid.Cid]struct{}{}}
+	if err := c.mark(ctx); err != nil {
+		return GCResult{}, err
+	}
+	if s.db.Tight() {
+		err = c.makeRoom(ctx)
+	}
+	if err == nil {
+		err = c.sweep(ctx, func(kv.Info) bool { return true })
+	}
+	after, usageErr := s.DiskUsage()
+	c.result.FreedBytes = max(before-after, 0)
+	return c.result, cmp.Or(err, usageErr)
+}
+
+// collection is one run of GC.
+type collection struct {
+	store  *Store
+	pinned map[id]struct{}
+	walked map[cid.Cid]struct{} // blocks whose links have been followed
+	result GCResult
+}
+
+func (c *collection) mark(ctx context.Context) error {
+	pins, err := c.store.Pins()
+	if err != nil {
+		return err
+	}
+	for _, p := range pins {
+		for todo := []dag.Link{{CID: p.CID}}; len(todo) > 0; {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			last := len(todo) - 1
+			links, err := c.visit(todo[last])
+			if err != nil {
+				return fmt.Errorf("nothing was collected, because pin %s is not whole: %w; repair the pin or remove it", p.CID, err)
+			}
+			todo = append(todo[:last], links...)
+		}
+	}
+	c.walked = nil
+	return nil
+}
+
+// visit marks a block and returns the links that are still to follow.
+func (c *collection) visit(l dag.Link) ([]dag.Link, error) {
+	s := c.store
+	c.pinned[s.idOf(l.CID)] = struct{}{}
+	codec := l.CID.Type()
+	if _, seen := c.walked[l.CID]; seen || codec != cid.DagProtobuf && codec != cid.DagCBOR && codec != cid.DagJSON {
+		return nil, nil
+	}
+	if codec == cid.DagProtobuf && s.isLeaf(l.CID) {
+		return nil, nil
+	}
+	data, err := s.Read(l.CID, nil)
+	if errors.Is(err, ErrNotFound) && codec == cid.DagProtobuf && tooSmallForLinks(l) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	c.walked[l.CID] = struct{}{}
+	if n, err := dag.Decode(l.CID, data); err == nil {
+		return n.Links, nil
+	}
+	links, _ := dag.Links(l.CID, data) // an intact block that is malformed links to nothing
+	return links, nil
+}
+
+func (s *Store) isLeaf(c cid.Cid) bool {
+	info, err := s.db.Stat(blockKey(c, dataSuffix))
+	if err != nil {
+		info, err = s.db.Stat(blockKey(c, refsSuffix))
+	}
+	return err == nil && info.Flag == leafFlag
+}
+
+// tooSmallForLinks reports whether, by its parent's account, a part of a file
+// weighs too little beyond its content to hold a link.
+func tooSmallForLinks(l dag.Link) bool {
+	const leafWrapping = 20
+	return l.Size > 0 && l.Tsize > uint64(l.Size) && l.Tsize-uint64(l.Size) <= leafWrapping
+}
+
+func (c *collection) idOf(key []byte) id {
+	hash, _ := splitBlockKey(key)
+	return id(maphash.Bytes(c.store.seed, hash))
+}
+
+// scanGarbage calls fn for each key of a block that no pin needs.
+func (c *collection) scanGarbage(ctx context.Context, fn func(key []byte, info kv.Info) error) error {
+	return c.store.scanBlocks(ctx, func(key []byte, info kv.Info, _ bool) error {
+		if _, ok := c.pinned[c.idOf(key)]; ok {
+			return nil
+		}
+		return fn(key, info)
+	})
+}
+
+// makeRoom collects a few value logs at a time, those with the most garbage
+// first, until there is room to record all the other deletions.
+func (c *collection) makeRoom(ctx context.Context) error {
+	garbage := map[uint32]int64{}
+	err := c.scanGarbage(ctx, func(_ []byte, info kv.Info) error {
+		garbage[info.Log] += int64(info.Size)
+		return nil
+	})
+	delete(garbage, 0)
+	logs := slices.SortedFunc(maps.Keys(garbage), func(a, b uint32) int { return cmp.Compare(garbage[b], garbage[a]) })
+	for n := 1; err == nil && len(logs) > 0 && c.store.db.Tight(); n *= 2 {
+		some := logs[:min(n, len(logs))]
+		logs = logs[len(some):]
+		err = c.sweep(ctx, func(info kv.Info) bool { return slices.Contains(some, info.Log) })
+	}
+	return err
+}
+
+type candidate struct {
+	key  []byte
+	info kv.Info
+}
+
+// sweep deletes the garbage that choose picks, and compacts.
+func (c *collection) sweep(ctx context.Context, choose func(kv.Info) bool) error {
+	var batch []candidate
+	err := c.scanGarbage(ctx, func(key []byte, info kv.Info) (err error) {
+		if choose(info) {
+			batch = append(batch, candidate{key, info})
+		}
+		if len(batch) == kv.MaxChanges {
+			batch, err = batch[:0], c.remove(batch)
+		}
+		return err
+	})
+	if err == nil {
+		err = c.remove(batch)
+	}
+	if err != nil && !errors.Is(err, ErrFull) {
+		return err
+	}
+	return cmp.Or(c.store.db.Compact(ctx), c.store.db.SyncCommitted(), err)
+}
+
+// remove deletes those of batch that no job holds.
+func (c *collection) remove(batch []candidate) error {
+	s := c.store
+	s.jobs.mu.Lock()
+	defer s.jobs.mu.Unlock()
+	batch = slices.DeleteFunc(batch, func(g candidate) bool { return s.jobs.holds(c.idOf(g.key)) })
+	changes := make([]kv.Change, len(batch))
+	for i, g := range batch {
+		changes[i] = kv.Change{Key: g.key, Delete: true}
+	}
+	if err := s.db.Commit(changes...); err != nil {
+		return err
+	}
+	for _, g := range batch {
+		s.db.Deleted(g.key, g.info)
+		if _, suffix := splitBlockKey(g.key); suffix == dataSuffix {
+			c.result.Blocks++
+			c.result.Bytes += int64(g.info.Size)
+		} else {
+			c.result.Refs++
+		}
+	}
+	return nil
+}

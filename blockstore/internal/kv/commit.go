@@ -1,0 +1,234 @@
+package kv
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"runtime"
+
+	"github.com/dgraph-io/badger/v4"
+
+	"github.com/tensorswap/tswap/internal/disk"
+)
+
+// MaxChanges is how many small changes always fit in one Commit.
+const MaxChanges = 1024
+
+// Commit applies a few changes at once, ahead of the queue, and drops what is
+// queued for their keys. It may use the last of the disk, so deletions go this
+// way. The changes are durable after Sync or SyncCommitted.
+func (db *DB) Commit(changes ...Change) error {
+	entries := make([]*entry, len(changes))
+	for i, c := range changes {
+		if err := c.check(); err != nil {
+			return err
+		}
+		entries[i], _ = c.seal(make([]byte, 0, len(c.Key)+len(c.Value)+sumSize))
+	}
+	db.committing.Lock()
+	defer db.committing.Unlock()
+	var overtaken []*entry
+	for _, e := range entries {
+		db.queue.peek(e.key, func(pending *entry) { overtaken = append(overtaken, pending) })
+	}
+	if err := db.commit(entries, true); err != nil {
+		return err
+	}
+	db.queue.cancel(overtaken)
+	return nil
+}
+
+// commit writes entries as one transaction. Only an urgent one may spend the
+// ballast. The caller holds committing.
+func (db *DB) commit(entries []*entry, urgent bool) error {
+	if len(entries) == 0 {
+		return nil
+	}
+	if err := errors.Join(db.failed, db.revive()); err != nil {
+		return err
+	}
+	logBytes, walBytes := int64(0), int64(2*entryOverhead) // the transaction's end mark
+	for _, e := range entries {
+		l, w := cost(len(e.key), len(e.sealed)-sumSize)
+		logBytes, walBytes = logBytes+l, walBytes+w
+	}
+	if err := db.makeRoom(logBytes, walBytes, urgent); err != nil {
+		return err
+	}
+	if err := db.fault("write"); err != nil {
+		return err
+	}
+	txn := db.badger.NewTransactionAt(math.MaxUint64, true)
+	defer txn.Discard()
+	for _, e := range entries {
+		if err := db.stage(txn, e); err != nil {
+			return err
+		}
+	}
+	db.version++
+	db.dirty = true
+	err := txn.CommitAt(db.version, nil)
+	if err == nil {
+		db.badger.SetDiscardTs(db.version)
+		err = db.advance(logBytes, walBytes)
+	}
+	if err != nil {
+		// Badger is between two files, and which is active is no longer known.
+		db.failed = fmt.Errorf("write to %s: %w; restart to go on", db.dir, Explain(err))
+		return db.failed
+	}
+	return nil
+}
+
+func (db *DB) stage(txn *badger.Txn, e *entry) error {
+	if e.cancelled {
+		return nil
+	}
+	if e.sealed == nil {
+		return txn.Delete(e.key)
+	}
+	be := &badger.Entry{Key: e.key, Value: e.sealed, UserMeta: e.flag}
+	if size := len(e.sealed) - sumSize; isLogged(size) {
+		be.ExpiresAt = tag(db.log.id, size)
+	}
+	return txn.SetEntry(be)
+}
+
+// revive opens Badger again after a reopening that failed.
+func (db *DB) revive() error {
+	if db.badger != nil {
+		return nil
+	}
+	return db.reopen(mode{ordered: db.mode.ordered}, nil)
+}
+
+// makeRoom sees to it that a commit, and the table that its memtable will
+// become, fit on the disk.
+func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
+	free, err := db.free()
+	if err != nil {
+		return err
+	}
+	room := db.compactionRoom()
+	if !db.mode.tight && free < room || db.mode.tight && free > room+freeFloor {
+		if err := db.reopen(db.mode, nil); err != nil {
+			return err
+		}
+	}
+	need := logBytes + 2*walBytes + db.wal.used + 2*claimAhead
+	switch {
+	case free >= need+slack:
+		db.keepBallast(free - need)
+	case !urgent:
+		return db.errFull(free, need+slack)
+	default:
+		if err := db.claimRoom(need); err != nil {
+			return err
+		}
+	}
+	if err := db.log.claim(logPath(db.dir, db.log.id), logBytes); err != nil {
+		return err
+	}
+	return db.wal.claim(walPath(db.dir, db.wal.id), walBytes)
+}
+
+// advance follows Badger to the files that it appends to next. It changes value
+// logs only after a transaction, and write-ahead logs only before one.
+func (db *DB) advance(logBytes, walBytes int64) error {
+	db.indexSize += walBytes
+	if _, err := os.Stat(walPath(db.dir, db.wal.id+1)); err == nil {
+		db.wal, db.newNames = tail{id: db.wal.id + 1}, true
+	} else if ignoreMissing(err) != nil {
+		return err
+	}
+	db.wal.used += walBytes
+	if logBytes == 0 {
+		return nil
+	}
+	db.log.used += logBytes
+	next, err := os.OpenFile(logPath(db.dir, db.log.id+1), os.O_RDWR, 0)
+	if err != nil {
+		if db.log.used-db.log.written >= writebackBytes {
+			disk.StartWriteback(db.logFile, db.log.written, db.log.used-db.log.written)
+			db.log.written = db.log.used
+		}
+		return ignoreMissing(err)
+	}
+	err = errors.Join(db.logFile.Sync(), db.logFile.Close())
+	db.logFile, db.log, db.newNames = next, tail{id: db.log.id + 1}, true
+	return err
+}
+
+// writebackBytes is how much of a value log may wait for the next sync.
+const writebackBytes = 4 << 20
+
+// Sync makes everything that Put and Commit have accepted durable.
+func (db *DB) Sync() error {
+	db.committing.Lock()
+	defer db.committing.Unlock()
+	flushErr := db.flush()
+	if err := db.sync(); err != nil {
+		return err
+	}
+	return flushErr
+}
+
+// SyncCommitted is Sync without the queue, which a full disk can hold up.
+func (db *DB) SyncCommitted() error {
+	db.committing.Lock()
+	defer db.committing.Unlock()
+	return db.sync()
+}
+
+// sync fails for good once it has failed: the system may have thrown the pages
+// away and marked them clean, and a second try would then succeed.
+func (db *DB) sync() error {
+	if errors.Is(db.down, ErrClosed) {
+		return ErrClosed
+	}
+	if db.failed != nil || !db.dirty {
+		return db.failed
+	}
+	if err := db.syncFiles(); err != nil {
+		db.failed = fmt.Errorf("sync %s: %w; recent writes may be lost: restart, then verify", db.dir, Explain(err))
+		return db.failed
+	}
+	db.dirty, db.newNames, db.syncedWAL = false, false, db.wal.id
+	return nil
+}
+
+// syncFiles covers what Badger's Sync leaves out: the write-ahead logs of full
+// memtables, the names of new files, and on macOS the drive's cache.
+func (db *DB) syncFiles() error {
+	if err := db.fault("sync"); err != nil {
+		return err
+	}
+	if db.log.used > 0 {
+		if err := db.logFile.Sync(); err != nil {
+			return err
+		}
+	}
+	// Linux syncs mapped pages with their file; other systems need them synced first.
+	if runtime.GOOS != "linux" {
+		if err := errors.Join(db.badger.Sync(), db.logFile.Sync()); err != nil {
+			return err
+		}
+	}
+	for id := db.syncedWAL; id <= db.wal.id; id++ {
+		if err := syncFile(walPath(db.dir, id)); err != nil { // one that is gone has become a table
+			return err
+		}
+	}
+	if db.newNames {
+		return disk.SyncDir(db.dir)
+	}
+	return nil
+}
+
+func (db *DB) fault(op string) error {
+	if db.opts.Fault == nil {
+		return nil
+	}
+	return Explain(db.opts.Fault(op))
+}

@@ -1,0 +1,163 @@
+package blockstore
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ipfs/go-cid"
+	ipld "github.com/ipfs/go-ipld-format"
+
+	"github.com/tensorswap/tswap/blockstore/internal/kv"
+	"github.com/tensorswap/tswap/internal/dag"
+)
+
+// notFoundError matches ErrNotFound and boxo's error for a missing block.
+type notFoundError struct {
+	cid cid.Cid
+	why error // what was wrong with the copies, if there were any
+}
+
+func (e notFoundError) Error() string {
+	if e.why == nil {
+		return fmt.Sprintf("block %s is %v", e.cid, ErrNotFound)
+	}
+	return fmt.Sprintf("block %s is no longer in the store: %v", e.cid, e.why)
+}
+
+func (e notFoundError) Unwrap() []error {
+	errs := []error{ErrNotFound, ipld.ErrNotFound{Cid: e.cid}}
+	if e.why != nil {
+		errs = append(errs, e.why)
+	}
+	return errs
+}
+
+// Read returns block c, checked, from Badger or from any file that holds it.
+//
+// The block is read into alloc(n), which must hold n bytes. Read calls alloc with
+// no lock held, perhaps more than once, and returns the buffer that it got last.
+// A nil alloc allocates.
+//
+// With no good copy the error matches ErrNotFound. If Read has just dropped
+// damaged or stale copies, it says why and matches ErrCorrupt too.
+func (s *Store) Read(c cid.Cid, alloc func(n int) []byte) ([]byte, error) {
+	if alloc == nil {
+		alloc = func(n int) []byte { return make([]byte, n) }
+	}
+	if data, ok := dag.Inline(c); ok {
+		return append(alloc(len(data))[:0], data...), nil
+	}
+	data, err := s.readStored(c, alloc)
+	if !errors.Is(err, kv.ErrNotFound) && !errors.Is(err, ErrCorrupt) {
+		return data, err
+	}
+	data, refErr := s.readInPlace(c, alloc)
+	switch {
+	case refErr == nil:
+		return data, nil
+	case errors.Is(refErr, ErrCorrupt):
+		return nil, notFoundError{c, refErr}
+	case !errors.Is(refErr, kv.ErrNotFound):
+		return nil, fmt.Errorf("read block %s: %w", c, refErr)
+	case errors.Is(err, ErrCorrupt):
+		return nil, notFoundError{c, err}
+	}
+	return nil, notFoundError{cid: c}
+}
+
+func (s *Store) readStored(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
+	key := blockKey(c, dataSuffix)
+	info, err := s.db.Stat(key)
+	if err != nil {
+		return nil, err
+	}
+	data, err := s.db.Get(alloc(info.Size)[:0], key)
+	if errors.Is(err, ErrCorrupt) {
+		s.dropIfDamaged(c, key)
+	}
+	return data, err
+}
+
+// dropIfDamaged checks again under the lock, since a writer may have mended it.
+func (s *Store) dropIfDamaged(c cid.Cid, key []byte) {
+	stripe := s.stripe(c)
+	stripe.Lock()
+	defer stripe.Unlock()
+	if errors.Is(s.db.Check(key), ErrCorrupt) {
+		_ = s.db.Commit(kv.Change{Key: key, Delete: true}) // if it stays, it fails its next check too
+	}
+}
+
+func (s *Store) readInPlace(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
+	key := blockKey(c, refsSuffix)
+	r, err := s.loadRefs(key)
+	if errors.Is(err, ErrCorrupt) {
+		s.dropIfDamaged(c, key)
+	}
+	if err != nil {
+		return nil, err
+	}
+	buf := alloc(r.size)[:r.size]
+	if s.readCopy(r, r.copies[0], buf) == nil {
+		return buf, nil
+	}
+	return buf, s.readOrDrop(c, key, buf)
+}
+
+// readOrDrop fills buf from the first good copy, and drops the stale ones that it
+// meets. It starts afresh under the lock, so that it drops nothing that has been
+// referred to again.
+func (s *Store) readOrDrop(c cid.Cid, key, buf []byte) error {
+	stripe := s.stripe(c)
+	stripe.Lock()
+	defer stripe.Unlock()
+	r, err := s.loadRefs(key)
+	if err != nil {
+		return err
+	}
+	if r.size != len(buf) {
+		return ErrCorrupt
+	}
+	var stale, passing error
+	found, before := false, len(r.copies)
+	r.copies = slices.DeleteFunc(r.copies, func(at place) bool {
+		if found {
+			return false
+		}
+		err := s.readCopy(r, at, buf)
+		if errors.Is(err, ErrCorrupt) {
+			stale = err
+			return true
+		}
+		found, passing = err == nil, err
+		return false
+	})
+	if len(r.copies) < before {
+		// If they stay, they fail their next check too.
+		_ = s.db.Commit(kv.Change{Key: key, Value: r.encode(), Flag: r.flag, Delete: len(r.copies) == 0})
+	}
+	if found || passing != nil {
+		return passing
+	}
+	return stale
+}
+
+// size returns the size of c without reading it.
+func (s *Store) size(c cid.Cid) (int, error) {
+	if data, ok := dag.Inline(c); ok {
+		return len(data), nil
+	}
+	info, err := s.db.Stat(blockKey(c, dataSuffix))
+	if !errors.Is(err, kv.ErrNotFound) {
+		return info.Size, err
+	}
+	r, err := s.loadRefs(blockKey(c, refsSuffix))
+	if err != nil && !errors.Is(err, kv.ErrNotFound) && !errors.Is(err, ErrCorrupt) {
+		return 0, err
+	}
+	if slices.ContainsFunc(r.copies, func(at place) bool { return s.reaches(r, at) }) {
+		return r.size, nil
+	}
+	return 0, notFoundError{cid: c}
+}

@@ -1,0 +1,178 @@
+package blockstore
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"math"
+	"os"
+	"slices"
+
+	"github.com/tensorswap/tswap/internal/dag"
+)
+
+const (
+	// A block keeps this many places, and two of them in any one file.
+	maxCopies        = 8
+	maxCopiesPerFile = 2
+	// A block with more than this around its file bytes is stored whole.
+	maxWrapping = 256
+	// Windows allows the longest paths.
+	maxPathLen = 32 << 10
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Ref says that data[Skip:Skip+Length] of a block lies at Offset in the file at
+// Path, which is absolute.
+type Ref struct {
+	Path         string
+	Offset       int64
+	Skip, Length int
+}
+
+// refs is where a block lies outside Badger.
+type refs struct {
+	size   int
+	sum    uint32 // CRC-32C of the whole block
+	flag   byte
+	copies []place // newest first
+}
+
+// place is one copy: head, then bytes of a file, then tail.
+type place struct {
+	path       string
+	offset     int64
+	head, tail []byte
+}
+
+func (p place) equal(q place) bool {
+	return p.path == q.path && p.offset == q.offset && bytes.Equal(p.head, q.head) && bytes.Equal(p.tail, q.tail)
+}
+
+func (r refs) encode() []byte {
+	b := append(make([]byte, 0, 256), r.flag)
+	b = binary.LittleEndian.AppendUint32(b, r.sum)
+	b = binary.AppendUvarint(b, uint64(r.size))
+	for _, p := range r.copies {
+		b = binary.AppendUvarint(b, uint64(p.offset))
+		for _, field := range [][]byte{[]byte(p.path), p.head, p.tail} {
+			b = append(binary.AppendUvarint(b, uint64(len(field))), field...)
+		}
+	}
+	return b
+}
+
+// decodeRefs returns at least one copy. The result aliases b.
+func decodeRefs(b []byte) (refs, error) {
+	if len(b) < 5 {
+		return refs{}, ErrCorrupt
+	}
+	r := refs{flag: b[0], sum: binary.LittleEndian.Uint32(b[1:])}
+	b, ok := b[5:], true
+	number := func(limit uint64) uint64 {
+		v, n := binary.Uvarint(b)
+		if ok = ok && n > 0 && v <= limit; !ok {
+			return 0
+		}
+		b = b[n:]
+		return v
+	}
+	field := func() (f []byte) {
+		n := number(maxPathLen)
+		if ok = ok && n <= uint64(len(b)); ok {
+			f, b = b[:n], b[n:]
+		}
+		return f
+	}
+	r.size = int(number(dag.MaxBlockSize))
+	for ok && len(b) > 0 {
+		p := place{offset: int64(number(math.MaxInt64 - dag.MaxBlockSize)), path: string(field()), head: field(), tail: field()}
+		ok = ok && len(p.head)+len(p.tail) <= r.size
+		r.copies = append(r.copies, p)
+	}
+	if !ok || len(r.copies) == 0 {
+		return refs{}, ErrCorrupt
+	}
+	return r, nil
+}
+
+func (s *Store) loadRefs(key []byte) (refs, error) {
+	b, err := s.db.Get(nil, key)
+	if err != nil {
+		return refs{}, err
+	}
+	return decodeRefs(b)
+}
+
+// addCopy puts p first. To stay within the limits it gives up a copy that is
+// plainly gone, or else the second oldest: the oldest is often the user's
+// original, which outlives the downloads.
+func (s *Store) addCopy(r *refs, p place) {
+	r.copies = slices.Insert(slices.DeleteFunc(r.copies, p.equal), 0, p)
+	var sameFile []int
+	for i, q := range r.copies {
+		if q.path == p.path {
+			sameFile = append(sameFile, i)
+		}
+	}
+	drop := len(r.copies) - 2
+	switch {
+	case len(sameFile) > maxCopiesPerFile:
+		drop = sameFile[1]
+	case len(r.copies) <= maxCopies:
+		return
+	default:
+		if i := slices.IndexFunc(r.copies[1:], func(q place) bool { return !s.reaches(*r, q) }); i >= 0 {
+			drop = 1 + i
+		}
+	}
+	r.copies = slices.Delete(r.copies, drop, drop+1)
+}
+
+// reaches reports whether a file is there and long enough to hold the copy.
+func (s *Store) reaches(r refs, at place) bool {
+	end := at.offset + int64(r.size-len(at.head)-len(at.tail))
+	for path := range s.stages.paths(at.path) {
+		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Size() >= end {
+			return true
+		}
+	}
+	return false
+}
+
+// staleError says why a copy no longer holds its block.
+type staleError struct{ path, why string }
+
+func (e staleError) Error() string { return fmt.Sprintf("%q %s", e.path, e.why) }
+func (staleError) Unwrap() error   { return ErrCorrupt }
+
+// readCopy fills buf with the block. An error that matches ErrCorrupt means that
+// the copy is stale; any other may pass.
+func (s *Store) readCopy(r refs, at place, buf []byte) error {
+	content := buf[copy(buf, at.head) : len(buf)-len(at.tail)]
+	copy(buf[len(buf)-len(at.tail):], at.tail)
+	var why string
+	var passing error
+	for path := range s.stages.paths(at.path) {
+		switch err := readAt(path, content, at.offset); {
+		case err == nil && crc32.Checksum(buf, castagnoli) == r.sum:
+			return nil
+		case err == nil:
+			why = "has changed"
+		case errors.Is(err, io.EOF):
+			why = "has been cut short"
+		case isGone(err):
+			why = "has been moved or deleted"
+		default:
+			passing = err
+		}
+	}
+	if passing != nil {
+		return passing
+	}
+	return staleError{at.path, why}
+}
