@@ -11,6 +11,8 @@ import (
 	"errors"
 
 	"github.com/ipfs/go-cid"
+
+	"github.com/tensorswap/tswap/internal/dag"
 )
 
 // Version is the envelope version that this package reads and writes.
@@ -19,11 +21,11 @@ const Version = 1
 // A Reader refuses whatever exceeds these limits. Append does not check them:
 // a sender splits long lists, and calls Validate on what a user or a file chose.
 const (
-	MaxFrameSize    = 4 << 20 // the envelope, without its 4-byte prefix
-	MaxBlockSize    = 2 << 20 // a block's plain bytes, and its encoded ones
-	MaxCIDSize      = 256     // room for an identity CID of 128 bytes
-	MaxEntries      = 1 << 15 // any list of wants, chunks, CIDs, pairs or deadlines
-	MaxNameSize     = 4 << 10 // a tensor or gradient ID, or a dependency
+	MaxFrameSize    = 4 << 20          // the envelope, without its 4-byte prefix
+	MaxBlockSize    = dag.MaxBlockSize // a block's plain bytes, and its encoded ones
+	MaxCIDSize      = 256              // room for an identity CID of 128 bytes
+	MaxEntries      = 1 << 15          // any list of wants, chunks, CIDs, pairs or deadlines
+	MaxNameSize     = 4 << 10          // a tensor or gradient ID, or a dependency
 	MaxDTypeSize    = 64
 	MaxRank         = 64
 	MaxDependencies = 4096
