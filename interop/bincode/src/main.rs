@@ -29,6 +29,7 @@ records! {
     Step { learning_rate: f64, batch_size: usize, timestamp: u64 }
     Progress { blocks: u64, bytes: u64 }
     Hello { features: u64 }
+    Throttled { bytes_per_second: u64 }
     Availability { root: Cid, have: Vec<Cid>, claimed: Vec<Cid> }
     EncodedBlock { cid: Cid, encoding: u8, base: Option<Cid>, size: u32, data: Vec<u8> }
     PeerExchange { root: Cid, peers: Vec<Peer> }
@@ -133,6 +134,7 @@ fn main() {
     });
     emit("join", 68, Join { root: v0(9), fetching: true });
     emit("leave", 69, OneCid { cid: v0(9) });
+    emit("throttled", 72, Throttled { bytes_per_second: 10_000_000 });
     emit("bases", 70, Bases { pairs: vec![(raw(1), raw(2))] });
     emit("deadlines", 71, Deadlines { entries: vec![(raw(1), 2500), (raw(2), 0)] });
 }

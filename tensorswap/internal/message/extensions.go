@@ -43,6 +43,9 @@ type Join struct {
 // Leave undoes Join.
 type Leave struct{ Root cid.Cid }
 
+// Throttled says that the provider's limit for this requester is slowing it.
+type Throttled struct{ BytesPerSecond uint64 }
+
 // Bases names blocks that the requester holds, to encode wanted ones against.
 type Bases struct{ Pairs []BasePair }
 
@@ -66,6 +69,7 @@ func (*Join) Type() Type         { return TypeJoin }
 func (*Leave) Type() Type        { return TypeLeave }
 func (*Bases) Type() Type        { return TypeBases }
 func (*Deadlines) Type() Type    { return TypeDeadlines }
+func (*Throttled) Type() Type    { return TypeThrottled }
 
 func (m *Hello) encode(e encoder) encoder { return e.u64(m.Features) }
 func (m *Hello) decode(d *decoder)        { m.Features = d.u64() }
@@ -155,3 +159,6 @@ func (m *Deadlines) decode(d *decoder) {
 		return Deadline{CID: d.cid(), Millis: d.u64()}
 	})
 }
+
+func (m *Throttled) encode(e encoder) encoder { return e.u64(m.BytesPerSecond) }
+func (m *Throttled) decode(d *decoder)        { m.BytesPerSecond = d.u64() }

@@ -67,6 +67,7 @@ const (
 	TypeLeave        Type = 69
 	TypeBases        Type = 70
 	TypeDeadlines    Type = 71
+	TypeThrottled    Type = 72
 )
 
 // Message is a pointer to one of this package's message structs.
@@ -111,6 +112,8 @@ func empty(t Type) Message {
 		return new(Bases)
 	case TypeDeadlines:
 		return new(Deadlines)
+	case TypeThrottled:
+		return new(Throttled)
 	}
 	return nil
 }

@@ -52,6 +52,7 @@ func samples() map[string]Message {
 		}},
 		"join":      &Join{Root: v0(9), Fetching: true},
 		"leave":     &Leave{v0(9)},
+		"throttled": &Throttled{10_000_000},
 		"bases":     &Bases{[]BasePair{{raw(1), raw(2)}}},
 		"deadlines": &Deadlines{[]Deadline{{raw(1), 2500}, {raw(2), 0}}},
 	}
