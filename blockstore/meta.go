@@ -12,7 +12,7 @@ func metaKey(key string) []byte { return append([]byte{metaPrefix}, key...) }
 
 // Meta returns what SetMeta stored under key, or fails with ErrNotFound.
 func (s *Store) Meta(key string) ([]byte, error) {
-	value, err := s.db.Get([]byte{}, metaKey(key))
+	value, err := s.db.Get(metaKey(key), nil)
 	if errors.Is(err, kv.ErrNotFound) {
 		return nil, fmt.Errorf("%q is %w", key, ErrNotFound)
 	} else if err != nil {

@@ -113,7 +113,7 @@ func (s *Store) Unpin(c cid.Cid) error {
 func (s *Store) Pins() ([]Pin, error) {
 	var pins []Pin
 	err := s.db.Scan(context.Background(), []byte{pinPrefix}, func(key []byte, _ kv.Info) error {
-		value, err := s.db.Get(nil, key)
+		value, err := s.db.Get(key, nil)
 		switch {
 		case errors.Is(err, kv.ErrNotFound):
 			return nil

@@ -68,11 +68,7 @@ func (s *Store) Read(c cid.Cid, alloc func(n int) []byte) ([]byte, error) {
 
 func (s *Store) readStored(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
 	key := blockKey(c, dataSuffix)
-	info, err := s.db.Stat(key)
-	if err != nil {
-		return nil, err
-	}
-	data, err := s.db.Get(alloc(info.Size)[:0], key)
+	data, err := s.db.Get(key, alloc)
 	if errors.Is(err, ErrCorrupt) {
 		s.dropIfDamaged(c, key)
 	}

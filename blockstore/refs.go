@@ -101,7 +101,7 @@ func decodeRefs(b []byte) (refs, error) {
 }
 
 func (s *Store) loadRefs(key []byte) (refs, error) {
-	b, err := s.db.Get(nil, key)
+	b, err := s.db.Get(key, nil)
 	if err != nil {
 		return refs{}, err
 	}

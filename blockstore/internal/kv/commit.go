@@ -3,6 +3,7 @@ package kv
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"math"
 	"os"
 	"runtime"
@@ -45,7 +46,10 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 	if len(entries) == 0 {
 		return nil
 	}
-	if err := errors.Join(db.failed, db.revive()); err != nil {
+	if db.failed != nil {
+		return db.failed
+	}
+	if err := db.revive(); err != nil {
 		return err
 	}
 	logBytes, walBytes := int64(0), int64(2*entryOverhead) // the transaction's end mark
@@ -73,10 +77,8 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 		db.badger.SetDiscardTs(db.version)
 		err = db.advance(logBytes, walBytes)
 	}
-	if err != nil {
-		// Badger is between two files, and which is active is no longer known.
-		db.failed = fmt.Errorf("write to %s: %w; restart to go on", db.dir, Explain(err))
-		return db.failed
+	if db.adrift = err != nil; db.adrift {
+		return fmt.Errorf("write to %s: %w", db.dir, Explain(err))
 	}
 	return nil
 }
@@ -95,9 +97,9 @@ func (db *DB) stage(txn *badger.Txn, e *entry) error {
 	return txn.SetEntry(be)
 }
 
-// revive opens Badger again after a reopening that failed.
+// revive opens Badger again after a commit or a reopening that failed.
 func (db *DB) revive() error {
-	if db.badger != nil {
+	if db.badger != nil && !db.adrift {
 		return nil
 	}
 	return db.reopen(mode{ordered: db.mode.ordered}, nil)
@@ -113,6 +115,9 @@ func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
 	room := db.compactionRoom()
 	if !db.mode.tight && free < room || db.mode.tight && free > room+freeFloor {
 		if err := db.reopen(db.mode, nil); err != nil {
+			return err
+		}
+		if free, err = db.free(); err != nil {
 			return err
 		}
 	}
@@ -149,18 +154,19 @@ func (db *DB) advance(logBytes, walBytes int64) error {
 	db.log.used += logBytes
 	next, err := os.OpenFile(logPath(db.dir, db.log.id+1), os.O_RDWR, 0)
 	if err != nil {
-		if db.log.used-db.log.written >= writebackBytes {
-			disk.StartWriteback(db.logFile, db.log.written, db.log.used-db.log.written)
-			db.log.written = db.log.used
+		if end := db.log.used &^ (writebackBytes - 1); end > db.log.written {
+			disk.StartWriteback(db.logFile, db.log.written, end-db.log.written)
+			db.log.written = end
 		}
 		return ignoreMissing(err)
 	}
 	err = errors.Join(db.logFile.Sync(), db.logFile.Close())
 	db.logFile, db.log, db.newNames = next, tail{id: db.log.id + 1}, true
-	return err
+	return db.fail(err)
 }
 
-// writebackBytes is how much of a value log may wait for the next sync.
+// writebackBytes is how much of a value log may wait for the next sync. Whole
+// multiples of it keep write-back off the large page that is still filling.
 const writebackBytes = 4 << 20
 
 // Sync makes everything that Put and Commit have accepted durable.
@@ -181,8 +187,17 @@ func (db *DB) SyncCommitted() error {
 	return db.sync()
 }
 
-// sync fails for good once it has failed: the system may have thrown the pages
-// away and marked them clean, and a second try would then succeed.
+// fail makes a failed sync final: the system may have thrown the pages away and
+// marked them clean, and a second try would then succeed. Failing to open a file
+// loses nothing.
+func (db *DB) fail(err error) error {
+	if path, ok := errors.AsType[*fs.PathError](err); err == nil || ok && path.Op == "open" {
+		return err
+	}
+	db.failed = fmt.Errorf("sync %s: %w; recent writes may be lost: restart, then verify", db.dir, Explain(err))
+	return db.failed
+}
+
 func (db *DB) sync() error {
 	if errors.Is(db.down, ErrClosed) {
 		return ErrClosed
@@ -191,8 +206,7 @@ func (db *DB) sync() error {
 		return db.failed
 	}
 	if err := db.syncFiles(); err != nil {
-		db.failed = fmt.Errorf("sync %s: %w; recent writes may be lost: restart, then verify", db.dir, Explain(err))
-		return db.failed
+		return db.fail(err)
 	}
 	db.dirty, db.newNames, db.syncedWAL = false, false, db.wal.id
 	return nil
@@ -204,14 +218,14 @@ func (db *DB) syncFiles() error {
 	if err := db.fault("sync"); err != nil {
 		return err
 	}
-	if db.log.used > 0 {
-		if err := db.logFile.Sync(); err != nil {
+	// Linux syncs mapped pages with their file; other systems need them synced first.
+	if runtime.GOOS != "linux" {
+		if err := db.badger.Sync(); err != nil {
 			return err
 		}
 	}
-	// Linux syncs mapped pages with their file; other systems need them synced first.
-	if runtime.GOOS != "linux" {
-		if err := errors.Join(db.badger.Sync(), db.logFile.Sync()); err != nil {
+	if db.log.used > 0 || db.adrift {
+		if err := db.logFile.Sync(); err != nil {
 			return err
 		}
 	}

@@ -14,8 +14,10 @@ const (
 	garbageShare = 50
 	// Live bytes moved before the logs that they came from are removed.
 	maxMove = 1 << 30
-	// The index is flattened when deletions have left this much in it.
-	maxIndexWaste = 8 << 20
+	// The index is flattened when deletions have left this much in it, and one
+	// part in indexWasteShare.
+	minIndexWaste   = 1 << 20
+	indexWasteShare = 16
 )
 
 // Compact returns the space of deleted values to the file system. It copies what
@@ -157,7 +159,7 @@ func (db *DB) move(buf []byte, keys [][]byte, from map[uint32]bool) error {
 	var entries []*entry
 	for _, key := range keys {
 		var e *entry
-		info, err := db.read(key, func(value []byte) []byte {
+		info, err := db.read(key, MaxValue, func(value []byte) []byte {
 			e, buf = Change{Key: key, Value: value}.seal(buf)
 			return e.sealed[:len(value)]
 		})
@@ -181,15 +183,22 @@ func (db *DB) Deleted(key []byte, info Info) {
 	db.indexWaste.Add(index + int64(len(key)))
 }
 
-// flatten merges the index into one level, which drops what was deleted.
+// flatten merges the index into one level, which drops what was deleted. Writes
+// wait meanwhile.
 func (db *DB) flatten() error {
-	if db.indexWaste.Load() < maxIndexWaste {
-		return nil
-	}
 	db.committing.Lock()
 	defer db.committing.Unlock()
-	if err := db.reopen(mode{}, nil); err != nil || db.mode.tight {
-		return err
+	if db.indexWaste.Load() < max(minIndexWaste, db.indexSize/indexWasteShare) {
+		return nil
+	}
+	// Flatten skips the memtable, and level 0 when that is the only level.
+	for _, m := range []mode{{tidy: true}, {}} {
+		if err := db.reopen(m, nil); err != nil {
+			return err
+		}
+	}
+	if db.mode.tight {
+		return nil
 	}
 	db.indexWaste.Store(0)
 	return Explain(db.badger.Flatten(1))

@@ -42,7 +42,7 @@ const (
 	// Short-lived processes end before Badger's compactors wake. Close does their
 	// work once this many tables or small logs have piled up.
 	maxLevel0Tables = 8
-	maxSmallLogs    = 64
+	maxSmallLogs    = 32
 )
 
 // Options are the seams that tests use. The zero value is the real thing.
@@ -81,7 +81,8 @@ type DB struct {
 	syncedWAL  uint32   // write-ahead logs before this one are durable
 	dirty      bool     // something was committed since the last sync
 	newNames   bool     // a file was created since the last sync
-	failed     error    // set for good when a write or a sync fails
+	failed     error    // set for good when a sync fails
+	adrift     bool     // a commit failed, so log and wal may be wrong
 	indexSize  int64    // at least the size of the index
 	ballast    int64
 	smallLogs  int
@@ -113,7 +114,8 @@ func (db *DB) badgerOptions() badger.Options {
 	// Tables are read in place from the page cache, not through caches on the heap.
 	o.Compression, o.BlockCacheSize = options.None, 0
 	o.MemTableSize, o.NumMemtables = memtableSize, 1
-	o.TableSizeMultiplier = 1
+	// Compaction builds a dozen tables in memory at once.
+	o.BaseTableSize, o.TableSizeMultiplier = 1<<20, 1
 	o.NumCompactors = 2
 	o.ValueThreshold, o.ValueLogFileSize = logThreshold, db.logSize
 	// Without this, a damaged length in a value log is believed.
@@ -129,6 +131,9 @@ func (db *DB) badgerOptions() badger.Options {
 func (db *DB) open(m mode, retire []uint32) error {
 	found, err := survey(db.dir)
 	if err != nil {
+		return err
+	}
+	if err := found.removeDebris(); err != nil {
 		return err
 	}
 	db.indexSize, db.ballast = found.tableBytes+found.walBytes, found.ballast
@@ -158,7 +163,7 @@ func (db *DB) open(m mode, retire []uint32) error {
 	if db.logFile, err = os.OpenFile(logPath(db.dir, db.log.id), os.O_RDWR, 0); err != nil {
 		return errors.Join(err, b.Close())
 	}
-	db.badger, db.down = b, nil
+	db.badger, db.down, db.adrift = b, nil, false
 	db.version = max(db.version, b.MaxVersion())
 	b.SetDiscardTs(db.version)
 	db.syncedWAL, db.newNames, db.smallLogs = db.wal.id, true, found.smallLogs

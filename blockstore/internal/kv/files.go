@@ -103,9 +103,6 @@ func (f *folder) add(info fs.FileInfo) {
 // first bad checksum. That is slow, and would turn one flipped bit into the loss
 // of every later block, so the last log that it sees is always a blank one.
 func (f *folder) prepare(retire []uint32) error {
-	if err := f.removeDebris(); err != nil {
-		return err
-	}
 	if f.lastLog > 0 && !f.lastLogBlank {
 		// A killed process may have left blocks here that will count as held.
 		if err := syncFile(logPath(f.dir, f.lastLog)); err != nil {

@@ -6,8 +6,10 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"math"
 	"runtime/debug"
+	"sync"
 
 	"github.com/dgraph-io/badger/v4"
 )
@@ -63,19 +65,45 @@ func (db *DB) Stat(key []byte) (info Info, err error) {
 	return info, err
 }
 
-// Get appends key's value to buf. It fails with ErrNotFound or ErrCorrupt.
-func (db *DB) Get(buf, key []byte) ([]byte, error) {
-	if db.queue.peek(key, func(e *entry) { buf = append(buf, e.sealed[:len(e.sealed)-sumSize]...) }) {
-		return buf, nil
+// A value up to this size is cheaper to copy twice than to look up twice.
+const smallValue = 32 << 10
+
+var scratch = sync.Pool{New: func() any { return new([smallValue]byte) }}
+
+// Get reads key's value into alloc(n), which it calls with no lock held; a nil
+// alloc allocates. It fails with ErrNotFound or ErrCorrupt.
+func (db *DB) Get(key []byte, alloc func(n int) []byte) ([]byte, error) {
+	if alloc == nil {
+		alloc = func(n int) []byte { return make([]byte, n) }
 	}
-	_, err := db.read(key, func(value []byte) []byte {
-		buf = append(buf, value...)
-		return buf[len(buf)-len(value):]
-	})
-	if err != nil {
-		return nil, err
+	small := scratch.Get().(*[smallValue]byte)
+	defer scratch.Put(small)
+	size, err := db.copyValue(key, small[:])
+	if err == nil {
+		return append(alloc(size)[:0], small[:size]...), nil
 	}
-	return buf, nil
+	for errors.Is(err, io.ErrShortBuffer) {
+		buf := alloc(size)[:size]
+		if size, err = db.copyValue(key, buf); err == nil {
+			return buf[:size], nil
+		}
+	}
+	return nil, err
+}
+
+// copyValue returns the value's size, with io.ErrShortBuffer if buf is too short.
+func (db *DB) copyValue(key, buf []byte) (size int, err error) {
+	if db.queue.peek(key, func(e *entry) {
+		if size = len(e.sealed) - sumSize; size > len(buf) {
+			err = io.ErrShortBuffer
+		} else {
+			copy(buf, e.sealed[:size])
+		}
+	}) {
+		return size, err
+	}
+	info, err := db.read(key, len(buf), func(value []byte) []byte { return buf[:copy(buf, value)] })
+	return info.Size, err
 }
 
 // Check is Get without the copy.
@@ -83,19 +111,21 @@ func (db *DB) Check(key []byte) error {
 	if db.queue.peek(key, func(*entry) {}) {
 		return nil
 	}
-	_, err := db.read(key, func(value []byte) []byte { return value })
+	_, err := db.read(key, MaxValue, func(value []byte) []byte { return value })
 	return err
 }
 
 // read passes key's committed value, unchecked, to keep, and checks what keep
-// returns: the copy that the caller will use.
-func (db *DB) read(key []byte, keep func(value []byte) []byte) (info Info, err error) {
+// returns: the copy that the caller will use. It does not read one above limit.
+func (db *DB) read(key []byte, limit int, keep func(value []byte) []byte) (info Info, err error) {
 	err = db.view(func(txn *badger.Txn) error {
 		item, err := get(txn, key)
 		if err != nil {
 			return err
 		}
-		info = infoOf(item)
+		if info = infoOf(item); info.Size > limit {
+			return io.ErrShortBuffer
+		}
 		return item.Value(func(sealed []byte) error {
 			// Badger reports a failed read as an empty value.
 			if len(sealed) != info.Size+sumSize ||
