@@ -14,7 +14,6 @@ var ErrNoNamespaces = errors.New("no network namespaces")
 // A Network is an Ethernet switch that leads nowhere: a bridge in a namespace
 // of its own.
 type Network struct {
-	rig    *Rig
 	bridge *Host
 	subnet uint32
 	hosts  atomic.Int32
@@ -46,7 +45,7 @@ func (r *Rig) Network() (*Network, error) {
 			return nil, fmt.Errorf("%w: they need iproute2: %w", ErrNoNamespaces, err)
 		}
 	}
-	n := &Network{rig: r, bridge: bridge, subnet: subnets.Add(1) % 256}
+	n := &Network{bridge: bridge, subnet: subnets.Add(1) % 256}
 	return n, bridge.configure("ip link add name switch up type bridge")
 }
 
@@ -59,10 +58,10 @@ func (r *Rig) newHost() (*Host, error) {
 	return &Host{rig: r, ns: ns}, nil
 }
 
-// Host adds a host that sends at most uplink bits a second, or without limit if
-// uplink is 0. The limit covers the headers of 1,500-byte packets too.
-func (n *Network) Host(uplink int64) (*Host, error) {
-	h, err := n.rig.newHost()
+// Host adds a host to n that sends at most uplink bits a second, or without limit
+// if uplink is 0. The limit covers the headers of 1,500-byte packets too.
+func (r *Rig) Host(n *Network, uplink int64) (*Host, error) {
+	h, err := r.newHost()
 	if err != nil {
 		return nil, err
 	}

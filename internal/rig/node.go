@@ -3,6 +3,7 @@ package rig
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 )
@@ -54,6 +55,18 @@ type Node struct {
 // Start starts one of the program's commands on this node.
 func (n *Node) Start(args ...string) (*Process, error) { return n.rig.Start(n.command(args)) }
 
+// StartInto is Start, with stdout going to a new file.
+func (n *Node) StartInto(path string, args ...string) (*Process, error) {
+	out, err := os.Create(path)
+	if err != nil {
+		return nil, err
+	}
+	defer out.Close()
+	c := n.command(args)
+	c.Stdout = out
+	return n.rig.Start(c)
+}
+
 // Run runs one of the program's commands on this node, and returns its stdout.
 func (n *Node) Run(args ...string) (string, error) { return n.rig.Run(n.command(args)) }
 
@@ -69,9 +82,12 @@ func (n *Node) RunJSON(result any, args ...string) error {
 	return nil
 }
 
-// StopDaemon shuts the daemon down in good order. The repo stays.
+// StopDaemon shuts the daemon down in good order, if there is one. The repo stays.
 func (n *Node) StopDaemon() error {
 	daemon := n.Daemon
+	if daemon == nil {
+		return nil
+	}
 	n.Daemon, n.Addr = nil, ""
 	return daemon.Stop()
 }

@@ -23,6 +23,8 @@ type Command struct {
 	Host *Host    // nil for the machine's own network
 	Env  []string // added to the environment, from which tswap's and kubo's settings are removed
 	Args []string // the program, then its arguments
+
+	Stdout *os.File // nil to collect it for Wait and Line
 }
 
 // A Process is a command that has started.
@@ -64,6 +66,9 @@ func (r *Rig) Start(c Command) (*Process, error) {
 	p := &Process{cmd: exec.CommandContext(r.ctx, c.Args[0], c.Args[1:]...), done: make(chan struct{})}
 	p.stdout.wrote = make(chan struct{}, 1)
 	p.cmd.Dir, p.cmd.Stdout, p.cmd.Stderr = r.dir, &p.stdout, &p.stderr
+	if c.Stdout != nil {
+		p.cmd.Stdout = c.Stdout
+	}
 	p.cmd.Env = append(slices.DeleteFunc(os.Environ(), isNodeSetting), c.Env...)
 	p.cmd.SysProcAttr = childAttributes()
 	p.cmd.WaitDelay = time.Second

@@ -47,9 +47,9 @@ func New(ctx context.Context, programs Programs, parent string) (*Rig, error) {
 	return r, nil
 }
 
-// Within calls f with a rig of its own, which is closed when f returns.
-func (r *Rig) Within(f func(*Rig) error) error {
-	inner, err := New(r.ctx, r.programs, r.dir)
+// Within calls f with a rig of its own, as from New, and closes it when f returns.
+func (r *Rig) Within(ctx context.Context, f func(*Rig) error) error {
+	inner, err := New(ctx, r.programs, r.dir)
 	if err != nil {
 		return err
 	}

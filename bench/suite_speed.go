@@ -1,0 +1,49 @@
+package main
+
+// speedSuite is the main job: one model, from one seeder, on loopback.
+var speedSuite = suite{"speed", []benchCase{
+	{name: "loopback", title: "Fetch a model over loopback", chart: speed, plan: loopback},
+}}
+
+func loopback(l *lab) plan {
+	const (
+		ours         = "tswap from tswap"
+		oursStored   = "tswap from tswap's store"
+		oursStock    = "tswap from stock kubo"
+		oursTuned    = "tswap from tuned kubo"
+		stock        = "stock kubo from stock kubo"
+		tuned        = "tuned kubo from tuned kubo"
+		stockFromUs  = "stock kubo from tswap"
+		tunedFromUs  = "tuned kubo from tswap"
+		memoryBudget = 200 << 20
+	)
+	m := l.chosenModel()
+	seed := func(t tool) *seeder { return l.seeder(t, unlimited, m) }
+	get := func(name string, fetcher tool, from *seeder) row {
+		return l.row(name, scene{fetcher: fetcher, seeders: []*seeder{from}}, fetch(m))
+	}
+	fromTswap, fromStock, fromTuned := seed(defaultTswap), seed(stockKubo), seed(tunedKubo)
+	return plan{
+		size: m.size, baseline: tuned,
+		rows: []row{
+			get("the ceiling", ceiling{}, seed(ceiling{})),
+			get(ours, defaultTswap, fromTswap),
+			get(oursStored, defaultTswap, seed(tswap{stored: true})),
+			get(oursTuned, defaultTswap, fromTuned),
+			get(oursStock, defaultTswap, fromStock),
+			get(tunedFromUs, tunedKubo, fromTswap),
+			get(tuned, tunedKubo, fromTuned),
+			get(pinRow+", no output file", pinningKubo, fromTuned),
+			get(stockFromUs, stockKubo, fromTswap),
+			get(stock, stockKubo, fromStock),
+		},
+		targets: []target{
+			{"tswap from tswap, against tuned kubo", speedRatio(ours, tuned), atLeast, 3, inTimes},
+			{"tswap from stock kubo, against kubo from it", speedRatio(oursStock, stock), atLeast, 2, inTimes},
+			{"stock kubo from tswap, against from kubo", speedRatio(stockFromUs, stock), atLeast, 1, inTimes},
+			{"tuned kubo from tswap, against from kubo", speedRatio(tunedFromUs, tuned), atLeast, 1, inTimes},
+			{"tswap's peak memory, fetching", highest(fetcherMemory, ours, oursStored, oursStock, oursTuned), atMost, memoryBudget, inMiB},
+			{"tswap's peak memory, seeding", highest(seederMemory, ours, oursStored, stockFromUs, tunedFromUs), atMost, memoryBudget, inMiB},
+		},
+	}
+}
