@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
-	"maps"
 	"slices"
 
 	"github.com/ipfs/go-cid"
@@ -48,7 +47,7 @@ func (s *Store) GC(ctx context.Context) (GCResult, error) {
 		err = c.makeRoom(ctx)
 	}
 	if err == nil {
-		err = c.sweep(ctx, func(kv.Info) bool { return true })
+		err = c.sweep(ctx)
 	}
 	after, usageErr := s.DiskUsage()
 	c.result.FreedBytes = max(before-after, 0)
@@ -130,32 +129,20 @@ func (c *collection) idOf(key []byte) id {
 	return id(maphash.Bytes(c.store.seed, hash))
 }
 
-// scanGarbage calls fn for each key of a block that no pin needs.
-func (c *collection) scanGarbage(ctx context.Context, fn func(key []byte, info kv.Info) error) error {
-	return c.store.scanBlocks(ctx, func(key []byte, info kv.Info, _ bool) error {
-		if _, ok := c.pinned[c.idOf(key)]; ok {
-			return nil
-		}
-		return fn(key, info)
+// makeRoom frees enough of a full disk to record the deletions in. Jobs wait
+// meanwhile, so that none comes to rely on a block whose bytes are about to go.
+func (c *collection) makeRoom(ctx context.Context) error {
+	js := &c.store.jobs
+	js.mu.Lock()
+	defer js.mu.Unlock()
+	return c.store.db.DropLogs(ctx, func(key []byte) bool {
+		return key[0] == blockPrefix && !c.isPinned(key) && !js.holds(c.idOf(key))
 	})
 }
 
-// makeRoom collects a few value logs at a time, those with the most garbage
-// first, until there is room to record all the other deletions.
-func (c *collection) makeRoom(ctx context.Context) error {
-	garbage := map[uint32]int64{}
-	err := c.scanGarbage(ctx, func(_ []byte, info kv.Info) error {
-		garbage[info.Log] += int64(info.Size)
-		return nil
-	})
-	delete(garbage, 0)
-	logs := slices.SortedFunc(maps.Keys(garbage), func(a, b uint32) int { return cmp.Compare(garbage[b], garbage[a]) })
-	for n := 1; err == nil && len(logs) > 0 && c.store.db.Tight(); n *= 2 {
-		some := logs[:min(n, len(logs))]
-		logs = logs[len(some):]
-		err = c.sweep(ctx, func(info kv.Info) bool { return slices.Contains(some, info.Log) })
-	}
-	return err
+func (c *collection) isPinned(key []byte) bool {
+	_, ok := c.pinned[c.idOf(key)]
+	return ok
 }
 
 type candidate struct {
@@ -163,11 +150,11 @@ type candidate struct {
 	info kv.Info
 }
 
-// sweep deletes the garbage that choose picks, and compacts.
-func (c *collection) sweep(ctx context.Context, choose func(kv.Info) bool) error {
+// sweep deletes the garbage, as far as there is room to, and compacts.
+func (c *collection) sweep(ctx context.Context) error {
 	var batch []candidate
-	err := c.scanGarbage(ctx, func(key []byte, info kv.Info) (err error) {
-		if choose(info) {
+	err := c.store.scanBlocks(ctx, func(key []byte, info kv.Info, _ bool) (err error) {
+		if !c.isPinned(key) {
 			batch = append(batch, candidate{key, info})
 		}
 		if len(batch) == kv.MaxChanges {

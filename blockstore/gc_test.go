@@ -51,11 +51,12 @@ func TestGCReturnsTheSpaceOfInterleavedGarbage(t *testing.T) {
 
 func TestGCReturnsTheSpaceOfTinyBlocks(t *testing.T) {
 	t.Parallel()
-	s, kept := open(t, t.TempDir(), Options{}), rawBlocks(2, 100, 1000)
+	dir := t.TempDir()
+	s, kept := open(t, dir, Options{}), rawBlocks(2, 100, 1000)
 	write(t, s, rawBlocks(1, 15_000, 1000)...)
 	add(t, s, kept...)
 	if collect(t, s); diskUsage(t, s) > 4<<20 {
-		t.Fatalf("%d bytes are left", diskUsage(t, s))
+		t.Fatalf("%d bytes are left in %v", diskUsage(t, s), glob(t, dir, "*"))
 	}
 	wantHeld(t, s, kept...)
 }

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"runtime"
+	"slices"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -52,7 +53,7 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 	if err := db.revive(); err != nil {
 		return err
 	}
-	logBytes, walBytes := int64(0), int64(2*entryOverhead) // the transaction's end mark
+	logBytes, walBytes := int64(0), int64(4*entryOverhead) // the bookends and the transaction's end mark
 	for _, e := range entries {
 		l, w := cost(len(e.key), len(e.sealed)-sumSize)
 		logBytes, walBytes = logBytes+l, walBytes+w
@@ -65,6 +66,9 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 	}
 	txn := db.badger.NewTransactionAt(math.MaxUint64, true)
 	defer txn.Discard()
+	if db.wal.used == 0 {
+		entries = slices.Concat(entries, bookends)
+	}
 	for _, e := range entries {
 		if err := db.stage(txn, e); err != nil {
 			return err
@@ -80,8 +84,14 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 	if db.adrift = err != nil; db.adrift {
 		return fmt.Errorf("write to %s: %w", db.dir, Explain(err))
 	}
+	db.keepBallast()
 	return nil
 }
+
+// Badger merges only tables whose keys overlap, so the few keys of a short run
+// would stay in a table of their own for good. Deleting the first and the last
+// possible key makes every run's table overlap the others.
+var bookends = []*entry{{key: []byte{0}}, {key: []byte{0xff}}}
 
 func (db *DB) stage(txn *badger.Txn, e *entry) error {
 	if e.cancelled {
@@ -122,12 +132,10 @@ func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
 		}
 	}
 	need := logBytes + 2*walBytes + db.wal.used + 2*claimAhead
-	switch {
-	case free >= need+slack:
-		db.keepBallast(free - need)
-	case !urgent:
-		return db.errFull(free, need+slack)
-	default:
+	if free < need+slack {
+		if !urgent {
+			return db.errFull(free, need+slack)
+		}
 		if err := db.claimRoom(need); err != nil {
 			return err
 		}

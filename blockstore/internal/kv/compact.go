@@ -27,7 +27,7 @@ const (
 func (db *DB) Compact(ctx context.Context) error {
 	db.compacting.Lock()
 	defer db.compacting.Unlock()
-	live, err := db.wastefulLogs(ctx)
+	live, err := db.wastefulLogs(ctx, func([]byte) bool { return false })
 	if err != nil {
 		return err
 	}
@@ -58,9 +58,23 @@ func (db *DB) Compact(ctx context.Context) error {
 	return db.flatten()
 }
 
+// DropLogs removes the logs that hold only doomed keys, without first deleting
+// the keys, for which a full disk may have no room. They read as ErrCorrupt until
+// they are deleted or set again.
+func (db *DB) DropLogs(ctx context.Context, doomed func(key []byte) bool) error {
+	db.compacting.Lock()
+	defer db.compacting.Unlock()
+	live, err := db.wastefulLogs(ctx, doomed)
+	maps.DeleteFunc(live, func(_ uint32, n int64) bool { return n > 0 })
+	if err != nil || len(live) == 0 {
+		return err
+	}
+	return db.retire(ctx, slices.Collect(maps.Keys(live)), false)
+}
+
 // wastefulLogs seals the active log, and returns the live bytes of each log that
 // is worth rewriting. Nothing new can point into those.
-func (db *DB) wastefulLogs(ctx context.Context) (map[uint32]int64, error) {
+func (db *DB) wastefulLogs(ctx context.Context, doomed func(key []byte) bool) (map[uint32]int64, error) {
 	db.committing.Lock()
 	err := db.revive()
 	if err == nil && db.log.used > 0 {
@@ -77,8 +91,9 @@ func (db *DB) wastefulLogs(ctx context.Context) (map[uint32]int64, error) {
 	}
 	live := map[uint32]int64{}
 	err = db.Scan(ctx, nil, func(key []byte, info Info) error {
-		n, _ := cost(len(key), info.Size)
-		live[info.Log] += n
+		if n, _ := cost(len(key), info.Size); !doomed(key) {
+			live[info.Log] += n
+		}
 		return nil
 	})
 	wasteful := map[uint32]int64{}

@@ -30,7 +30,7 @@ var (
 )
 
 const (
-	// MaxKey and MaxValue bound what is stored.
+	// MaxKey and MaxValue bound what is stored. Keys start with neither 0 nor 0xff.
 	MaxKey   = 1024
 	MaxValue = 4 << 20
 
@@ -167,7 +167,7 @@ func (db *DB) open(m mode, retire []uint32) error {
 	db.version = max(db.version, b.MaxVersion())
 	b.SetDiscardTs(db.version)
 	db.syncedWAL, db.newNames, db.smallLogs = db.wal.id, true, found.smallLogs
-	db.keepBallast(free)
+	db.keepBallast()
 	return nil
 }
 

@@ -19,7 +19,7 @@ import (
 const (
 	ballastName = "BALLAST"
 	ballastSize = 2 << 20   // beyond the size of the memtable
-	slack       = 512 << 10 // for new files' headers, the manifest and the like
+	slack       = 256 << 10 // for new files' headers, the manifest and the like
 	freeFloor   = 8 << 20   // new data never takes the last of this
 
 	minLogSize = 8 << 20
@@ -103,11 +103,22 @@ func (db *DB) Tight() bool {
 	return err != nil || free < db.compactionRoom()
 }
 
-// keepBallast grows the ballast with the memtable, if there is room to spare.
-func (db *DB) keepBallast(free int64) {
+// keepBallast sizes the ballast to the memtable, and takes back what was lent
+// before something else does. It leaves the room alone while Badger is writing a
+// full memtable out.
+func (db *DB) keepBallast() {
 	want := ballastSize + db.wal.used>>19<<19
-	if db.ballast < want && free > want+db.wal.used+2*slack {
+	if db.ballast == want {
+		return
+	}
+	free, err := db.free()
+	if err != nil {
+		return
+	}
+	if free > want+freeFloor {
 		db.resizeBallast(want)
+	} else if _, err := os.Stat(walPath(db.dir, db.wal.id-1)); err != nil && db.ballast < want {
+		db.resizeBallast(min(want, db.ballast+free))
 	}
 }
 
@@ -145,7 +156,7 @@ type tail struct {
 }
 
 // claimAhead keeps small commits from each paying for a claim.
-const claimAhead = 128 << 10
+const claimAhead = 64 << 10
 
 // claim allocates the next n bytes of the file at path, where the system can.
 func (t *tail) claim(path string, n int64) error {
