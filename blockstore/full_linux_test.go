@@ -5,7 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -94,30 +94,23 @@ func TestCollectsOnADiskThatSomethingElseFilled(t *testing.T) {
 	})
 }
 
-func TestSurvivesTheDiskFillingDuringAWrite(t *testing.T) {
+func TestSurvivesTheDiskFillingBetweenItsCheckAndAWrite(t *testing.T) {
 	onSmallDisk(t, func(mount string) {
-		s, bs := open(t, mount, Options{}), rawBlocks(1, 60, 1<<20)
-		for _, start := range []int{1, 3, 5, 12} {
-			var filler sync.WaitGroup
-			j := s.Begin()
-			var err error
-			for i := 0; i < len(bs) && err == nil; i++ {
-				if i == start {
-					filler.Go(func() { fill(t, mount) })
-				}
-				if i == len(bs)-1 {
-					filler.Wait()
-				}
-				err = j.Write(bs[i].cid, bs[i].data)
+		var armed atomic.Bool
+		var o Options
+		o.kv.Fault = func(op string) error {
+			if op == "write" && armed.Swap(false) {
+				fill(t, mount)
 			}
-			filler.Wait()
-			j.End()
-			wantErr(t, err, ErrFull)
-			must(t, os.Remove(filepath.Join(mount, "filler")))
-			root := add(t, s, bs...)
-			wantHeld(t, s, bs...)
-			must(t, s.Unpin(root.cid))
-			collect(t, s)
+			return nil
 		}
+		s, bs := open(t, mount, o), rawBlocks(1, 40, 1<<20)
+		armed.Store(true)
+		_, err := tryAdd(s, bs...)
+		wantErr(t, err, ErrFull)
+		wantHeld(t, s, bs[0])
+		must(t, os.Remove(filepath.Join(mount, "filler")))
+		add(t, s, bs...)
+		wantHeld(t, s, bs...)
 	})
 }

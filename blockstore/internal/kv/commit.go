@@ -122,23 +122,20 @@ func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
 	if err != nil {
 		return err
 	}
+	need := func() int64 { return logBytes + 2*walBytes + db.wal.used + 2*claimAhead }
+	if !urgent && free < need()+freeFloor/4 {
+		return db.errFull(free, need()+freeFloor/4)
+	}
+	// Only a full memtable gives the compactors work. Reopening any sooner would
+	// make Badger create files just when something else may be filling the disk.
 	room := db.compactionRoom()
-	if !db.mode.tight && free < room || db.mode.tight && free > room+freeFloor {
+	if db.wal.used > memtableSize/3 && (!db.mode.tight && free < room || db.mode.tight && free > room+freeFloor) {
 		if err := db.reopen(db.mode, nil); err != nil {
 			return err
 		}
-		if free, err = db.free(); err != nil {
-			return err
-		}
 	}
-	need := logBytes + 2*walBytes + db.wal.used + 2*claimAhead
-	if free < need+slack {
-		if !urgent {
-			return db.errFull(free, need+slack)
-		}
-		if err := db.claimRoom(need); err != nil {
-			return err
-		}
+	if err := db.claimRoom(need()); err != nil {
+		return err
 	}
 	if err := db.log.claim(logPath(db.dir, db.log.id), logBytes); err != nil {
 		return err

@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"math"
 	"os"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 
@@ -174,9 +175,10 @@ func (db *DB) open(m mode, retire []uint32) error {
 // openBadger opens in managed mode, in which a read takes no snapshot and so
 // wakes no goroutine.
 func openBadger(o badger.Options) (b *badger.DB, err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if p := recover(); p != nil {
-			err = fmt.Errorf("%w: %v", ErrCorrupt, p)
+			err = fmt.Errorf("a file is damaged, or the disk has just filled: %v", p)
 		}
 	}()
 	return badger.OpenManaged(o)
