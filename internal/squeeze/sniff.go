@@ -141,13 +141,7 @@ func (s *sniffer) sniff(seg []byte) (layout, float32) {
 	}
 	for lead := range 4 {
 		top := (lead + 3) & 3
-		c := (entropy(&s.high[top]) + entropy(&s.low[top]) + plain[lead] + plain[(lead+1)&3]) / 4
-		// An F32 made from a shorter float looks much the same at every lead. Its
-		// constant bytes are its lowest.
-		for i := 0; i < 2 && plain[(lead+i)&3] == 0 && c > 1; i++ {
-			c -= margin / 2
-		}
-		if c < bar {
+		if c := (entropy(&s.high[top]) + entropy(&s.low[top]) + plain[lead] + plain[(lead+1)&3]) / 4; c < bar {
 			best, cost, bar = layout{4, lead}, c, c
 		}
 	}

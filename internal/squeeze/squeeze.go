@@ -36,8 +36,9 @@ func (e Encoding) String() string {
 const (
 	// Planes and Delta cut a block into segments, each with its own layout and
 	// tables, so a block may span tensors of different types. A segment and its
-	// planes fit a core's cache.
-	segmentSize = 128 << 10
+	// planes fit a core's cache, and at this size the four streams that huff0
+	// decodes side by side fall into different sets of it.
+	segmentSize = 120 << 10
 	// Smaller blocks are not worth a try.
 	minBlockSize = 128
 )
