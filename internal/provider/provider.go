@@ -1,0 +1,148 @@
+// Package provider is the serving side of a node: one queue of wants for each
+// requester, whichever wire it speaks.
+//
+// Priority counts only within a peer's own wants, since anyone can claim to be
+// urgent. Between peers, memory and upload bandwidth are handed out in turn.
+//
+// One mutex guards all queues. It is never held across a disk read or a wait.
+package provider
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/tensorswap/tswap/internal/throttle"
+	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/peerscore"
+)
+
+const (
+	// Blocks that have been read but not yet sent, for all peers and for one. A
+	// peer that stops reading pins only its own few.
+	heldBlocks     = 64
+	heldBlocksEach = 3
+)
+
+// Store is where blocks come from.
+type Store interface {
+	Has(context.Context, cid.Cid) (bool, error)
+	// Read returns the checked block, in a buffer from alloc.
+	Read(c cid.Cid, alloc func(int) []byte) ([]byte, error)
+}
+
+// Config sets up a Provider.
+type Config struct {
+	Store Store
+	// Peers receives the ledger.
+	Peers *peerscore.Table
+	// UploadLimit caps the bytes a second to all peers together. 0 is no limit.
+	UploadLimit int64
+	// PeerLimit returns the cap for one peer, or 0 for none.
+	PeerLimit func(peer.ID, ma.Multiaddr) int64
+	// Addrs returns where a peer listens, to pass on to others on its root.
+	Addrs func(peer.ID) []ma.Multiaddr
+	Log   *slog.Logger
+}
+
+// Provider answers wants from a Store.
+type Provider struct {
+	cfg    Config
+	upload *throttle.Limit
+	held   *semaphore.Weighted
+
+	mu        sync.Mutex
+	accounts  map[peer.ID]*account
+	lingering map[string]map[*queue]cid.Cid // by multihash
+	swarms    map[cid.Cid]*swarm
+}
+
+// account is what all the queues of one peer share, so that opening more
+// streams buys nothing.
+type account struct {
+	id     peer.ID
+	queues int
+	wants  int
+	joins  int
+	// described is the size of the tensor descriptions held, in chunks.
+	described int
+
+	held *semaphore.Weighted
+	// turn lets one write at a time wait for tokens.
+	turn      *semaphore.Weighted
+	limit     *throttle.Limit
+	rate      int64
+	throttled time.Time // when limit last made a write wait
+}
+
+// New returns a Provider. It runs no goroutines of its own.
+func New(cfg Config) *Provider {
+	return &Provider{
+		cfg:       cfg,
+		upload:    throttle.New(cfg.UploadLimit),
+		held:      semaphore.NewWeighted(heldBlocks),
+		accounts:  make(map[peer.ID]*account),
+		lingering: make(map[string]map[*queue]cid.Cid),
+		swarms:    make(map[cid.Cid]*swarm),
+	}
+}
+
+// Open implements wire.Server.
+func (p *Provider) Open(id peer.ID, remote ma.Multiaddr) wire.Queue {
+	rate := p.cfg.PeerLimit(id, remote)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	a := p.accounts[id]
+	if a == nil {
+		a = &account{
+			id:    id,
+			held:  semaphore.NewWeighted(heldBlocksEach),
+			turn:  semaphore.NewWeighted(1),
+			limit: throttle.New(rate),
+			rate:  rate,
+		}
+		p.accounts[id] = a
+	}
+	a.queues++
+	return newQueue(p, a)
+}
+
+// Stored tells the provider of a new block, for the wants that linger.
+func (p *Provider) Stored(c cid.Cid) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.lingering) == 0 {
+		return
+	}
+	for q, wanted := range p.lingering[string(c.Hash())] {
+		q.found(wanted)
+	}
+}
+
+// Load is what a peer is asking of the provider.
+type Load struct {
+	Wants int
+	// Throttled is the peer's own limit, if that has just slowed it, or else 0.
+	Throttled int64
+}
+
+// Loads returns the load of every peer that has a queue.
+func (p *Provider) Loads() map[peer.ID]Load {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	loads := make(map[peer.ID]Load, len(p.accounts))
+	for id, a := range p.accounts {
+		l := Load{Wants: a.wants}
+		if time.Since(a.throttled) < throttleMemory {
+			l.Throttled = a.rate
+		}
+		loads[id] = l
+	}
+	return loads
+}

@@ -1,0 +1,252 @@
+package provider
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/scheduler"
+)
+
+// maxNotes bounds the short replies waiting for a peer. Past it, the peer's
+// wants are not read until it reads its answers.
+const maxNotes = 2048
+
+// queue implements wire.Queue. A want is either ready, with its block here, or
+// lingering.
+type queue struct {
+	p       *Provider
+	account *account
+	ctx     context.Context
+	cancel  context.CancelFunc
+
+	// The rest is guarded by p.mu.
+	work, room *sync.Cond
+	closed     bool
+	hold       bool
+	wants      map[cid.Cid]*want
+	ready      scheduler.Queue[cid.Cid]
+	lingering  map[cid.Cid]struct{}
+	arrivals   uint64
+	notes      []wire.Reply
+	tensors    tensors
+	joins      map[cid.Cid]*join
+}
+
+type want struct {
+	wire.Request
+	arrival uint64
+	tensor  *tensor
+}
+
+func newQueue(p *Provider, a *account) *queue {
+	q := &queue{
+		p: p, account: a,
+		work: sync.NewCond(&p.mu), room: sync.NewCond(&p.mu),
+		wants:     make(map[cid.Cid]*want),
+		lingering: make(map[cid.Cid]struct{}),
+		joins:     make(map[cid.Cid]*join),
+	}
+	q.ctx, q.cancel = context.WithCancel(context.Background())
+	return q
+}
+
+func (q *queue) Want(r wire.Request) bool {
+	have := q.has(r.CID)
+	if !q.admit(r, have) {
+		return false
+	}
+	// The block may have come in between the look and the lingering.
+	if !have && r.Linger && q.has(r.CID) {
+		q.p.Stored(r.CID)
+	}
+	return true
+}
+
+func (q *queue) has(c cid.Cid) bool {
+	if dag.Check(c) != nil {
+		return false
+	}
+	have, err := q.p.cfg.Store.Has(q.ctx, c)
+	return have && err == nil
+}
+
+func (q *queue) admit(r wire.Request, have bool) bool {
+	q.p.mu.Lock()
+	defer q.p.mu.Unlock()
+	for len(q.notes) >= maxNotes && !q.closed {
+		q.room.Wait()
+	}
+	if old := q.wants[r.CID]; old != nil && !old.Probe {
+		r.Probe = false // asking whether does not take back asking for
+	}
+	switch {
+	case have && r.Probe:
+		q.drop(r.CID)
+		q.note(wire.Reply{Kind: wire.ReplyHave, CID: r.CID})
+		return true
+	case !have && r.DontHave:
+		q.note(wire.Reply{Kind: wire.ReplyDontHave, CID: r.CID})
+	}
+	if !have && !r.Linger {
+		q.drop(r.CID)
+		return true
+	}
+
+	w := &want{Request: r}
+	if old := q.wants[r.CID]; old != nil {
+		w.arrival = old.arrival
+		q.drop(r.CID)
+	} else {
+		q.arrivals++
+		w.arrival = q.arrivals
+	}
+	if !have {
+		r.Patience = 0
+	}
+	if !q.makeRoom(r.Patience) {
+		if have || !r.DontHave {
+			q.note(wire.Reply{Kind: wire.ReplyDontHave, CID: r.CID})
+		}
+		return false
+	}
+	q.drop(r.CID) // another stream of the peer may have asked while this one waited
+	q.wants[r.CID] = w
+	q.account.wants++
+	if have {
+		q.enqueue(w)
+	} else {
+		q.linger(r.CID)
+	}
+	return true
+}
+
+// makeRoom reports whether the peer may have one more want, giving up one that
+// lingers if need be.
+func (q *queue) makeRoom(patience time.Duration) bool {
+	full := func() bool { return q.account.wants >= wire.MaxWants }
+	for c := range q.lingering {
+		if !full() {
+			break
+		}
+		q.drop(c)
+	}
+	if full() && patience > 0 {
+		expired := false
+		timer := time.AfterFunc(patience, func() {
+			q.p.mu.Lock()
+			defer q.p.mu.Unlock()
+			expired = true
+			q.room.Broadcast()
+		})
+		defer timer.Stop()
+		for full() && !expired && !q.closed {
+			q.room.Wait()
+		}
+	}
+	return !full() && !q.closed
+}
+
+func (q *queue) enqueue(w *want) {
+	q.ready.Push(w.CID, q.tensors.adopt(w), w.arrival, time.Now())
+	q.work.Signal()
+}
+
+func (q *queue) linger(c cid.Cid) {
+	q.lingering[c] = struct{}{}
+	key := string(c.Hash())
+	if q.p.lingering[key] == nil {
+		q.p.lingering[key] = make(map[*queue]cid.Cid)
+	}
+	q.p.lingering[key][q] = c
+}
+
+func (q *queue) stopLingering(c cid.Cid) {
+	if _, ok := q.lingering[c]; !ok {
+		return
+	}
+	delete(q.lingering, c)
+	key := string(c.Hash())
+	if delete(q.p.lingering[key], q); len(q.p.lingering[key]) == 0 {
+		delete(q.p.lingering, key)
+	}
+}
+
+// found answers a lingering want whose block has turned up.
+func (q *queue) found(c cid.Cid) {
+	w := q.wants[c]
+	if w.Probe {
+		q.drop(c)
+		q.note(wire.Reply{Kind: wire.ReplyHave, CID: c})
+		return
+	}
+	q.stopLingering(c)
+	q.enqueue(w)
+}
+
+func (q *queue) drop(c cid.Cid) {
+	w := q.wants[c]
+	if w == nil {
+		return
+	}
+	delete(q.wants, c)
+	q.ready.Remove(c)
+	q.stopLingering(c)
+	q.tensors.release(w)
+	q.account.wants--
+	q.room.Broadcast()
+}
+
+func (q *queue) note(r wire.Reply) {
+	if !q.closed {
+		q.notes = append(q.notes, r)
+		q.work.Signal()
+	}
+}
+
+func (q *queue) Cancel(c cid.Cid) {
+	q.p.mu.Lock()
+	defer q.p.mu.Unlock()
+	q.drop(c)
+}
+
+func (q *queue) Clear() {
+	q.p.mu.Lock()
+	defer q.p.mu.Unlock()
+	for c := range q.wants {
+		q.drop(c)
+	}
+}
+
+func (q *queue) Hold(hold bool) {
+	q.p.mu.Lock()
+	defer q.p.mu.Unlock()
+	q.hold = hold
+	q.work.Broadcast()
+}
+
+func (q *queue) Close() {
+	q.cancel()
+	q.p.mu.Lock()
+	defer q.p.mu.Unlock()
+	if q.closed {
+		return
+	}
+	q.closed, q.notes = true, nil
+	for c := range q.wants {
+		q.drop(c)
+	}
+	for root := range q.joins {
+		q.leave(root)
+	}
+	q.account.described -= q.tensors.size
+	if q.account.queues--; q.account.queues == 0 {
+		delete(q.p.accounts, q.account.id)
+	}
+	q.work.Broadcast()
+	q.room.Broadcast()
+}

@@ -1,0 +1,161 @@
+package provider
+
+import (
+	"errors"
+	"io"
+	"time"
+
+	"github.com/tensorswap/tswap/blockstore"
+	"github.com/tensorswap/tswap/internal/wire"
+)
+
+// throttleMemory is how long a peer counts as slowed by its limit after the
+// limit last made it wait.
+const throttleMemory = 5 * time.Second
+
+func (q *queue) Next(wait bool) (wire.Reply, bool) {
+	for {
+		note, w, ok := q.pop(wait)
+		if !ok || w == nil {
+			return note, ok
+		}
+		if !q.reserve() {
+			return wire.Reply{}, false
+		}
+		data, err := q.p.cfg.Store.Read(w.CID, wire.Alloc)
+		if err == nil {
+			r := wire.Reply{Kind: wire.ReplyBlock, CID: w.CID, Data: data}
+			if w.Base.Defined() {
+				if base, err := q.p.cfg.Store.Read(w.Base, wire.Alloc); err == nil {
+					r.Base, r.BaseData = w.Base, base
+				}
+			}
+			return r, true
+		}
+		q.unreserve()
+		if !errors.Is(err, blockstore.ErrNotFound) || errors.Is(err, blockstore.ErrCorrupt) {
+			q.p.cfg.Log.Warn("cannot serve a block", "cid", w.CID, "err", err)
+		}
+		if w.DontHave {
+			return wire.Reply{Kind: wire.ReplyDontHave, CID: w.CID}, true
+		}
+	}
+}
+
+// pop returns a short reply or else the want to serve next.
+func (q *queue) pop(wait bool) (wire.Reply, *want, bool) {
+	q.p.mu.Lock()
+	defer q.p.mu.Unlock()
+	for !q.closed {
+		if len(q.notes) > 0 {
+			note := q.notes[0]
+			q.notes = q.notes[1:]
+			q.room.Broadcast()
+			return note, nil, true
+		}
+		if news := q.news(); news != nil {
+			return wire.Reply{Kind: wire.ReplyNews, News: news}, nil, true
+		}
+		if c, _, ok := q.ready.Peek(time.Now()); ok && !q.hold {
+			w := q.tensors.first(q.wants[c])
+			q.drop(w.CID)
+			return wire.Reply{}, w, true
+		}
+		if !wait {
+			break
+		}
+		q.work.Wait()
+	}
+	return wire.Reply{}, nil, false
+}
+
+func (q *queue) reserve() bool {
+	if q.account.held.Acquire(q.ctx, 1) != nil {
+		return false
+	}
+	if q.p.held.Acquire(q.ctx, 1) != nil {
+		q.account.held.Release(1)
+		return false
+	}
+	return true
+}
+
+func (q *queue) unreserve() {
+	q.p.held.Release(1)
+	q.account.held.Release(1)
+}
+
+func (q *queue) Done(r wire.Reply, sent bool) {
+	if r.Kind != wire.ReplyBlock {
+		return
+	}
+	if sent {
+		q.p.cfg.Peers.Sent(q.account.id, len(r.Data), time.Now())
+	}
+	wire.Free(r.Data)
+	wire.Free(r.BaseData)
+	q.unreserve()
+}
+
+func (q *queue) Meter(w io.Writer) io.Writer {
+	if q.account.limit == nil && q.p.upload == nil {
+		return w
+	}
+	return &limited{q, w}
+}
+
+// limited writes under the peer's limit and the node's.
+type limited struct {
+	q *queue
+	w io.Writer
+}
+
+func (l *limited) Write(b []byte) (int, error) {
+	written := 0
+	for written < len(b) {
+		n := l.q.p.upload.Slice(l.q.account.limit.Slice(len(b) - written))
+		if err := l.q.take(n); err != nil {
+			return written, err
+		}
+		n, err := l.w.Write(b[written : written+n])
+		if written += n; err != nil {
+			return written, err
+		}
+	}
+	return written, nil
+}
+
+// take waits until n bytes may go to the peer.
+func (q *queue) take(n int) error {
+	a := q.account
+	if err := a.turn.Acquire(q.ctx, 1); err != nil {
+		return err
+	}
+	defer a.turn.Release(1)
+	waited, err := a.limit.Wait(q.ctx, n)
+	if err != nil {
+		return err
+	}
+	if waited > 0 {
+		q.slowed()
+	}
+	_, err = q.p.upload.Wait(q.ctx, n)
+	return err
+}
+
+// slowed tells both the peer and the operator when the peer's own limit starts
+// to bite: neither could tell it from a slow link.
+func (q *queue) slowed() {
+	q.p.mu.Lock()
+	a := q.account
+	fresh := time.Since(a.throttled) > throttleMemory
+	a.throttled = time.Now()
+	if fresh {
+		q.note(wire.Reply{Kind: wire.ReplyThrottled, Rate: a.rate})
+	}
+	q.p.mu.Unlock()
+	if fresh {
+		q.p.cfg.Log.Info("the limit for strangers is slowing a peer; name it with --peer, or raise stranger_limit",
+			"peer", a.id, "bytes_per_second", a.rate)
+	}
+}

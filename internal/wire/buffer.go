@@ -1,0 +1,41 @@
+package wire
+
+import (
+	"math/bits"
+	"sync"
+	"unsafe"
+)
+
+// Blocks are a power of two long, or that and a few bytes of dag-pb wrapping,
+// so each class of buffer is a power of two and some slack. Past a few pages
+// the allocator rounds up by less than this anyway.
+const (
+	slack    = 512
+	minClass = 9
+	maxClass = 22
+)
+
+var pools [maxClass + 1]sync.Pool
+
+func classOf(n int) int { return max(bits.Len(uint(max(n-slack, 1)-1)), minClass) }
+
+// Alloc returns a buffer of n bytes with any content. Pass it to Free when done.
+func Alloc(n int) []byte {
+	class := classOf(n)
+	if class > maxClass {
+		return make([]byte, n)
+	}
+	size := 1<<class + slack
+	if first, ok := pools[class].Get().(*byte); ok {
+		return unsafe.Slice(first, size)[:n]
+	}
+	return make([]byte, n, size)
+}
+
+// Free gives back a buffer from Alloc, and ignores nil.
+func Free(b []byte) {
+	if class := classOf(cap(b)); class <= maxClass && cap(b) == 1<<class+slack {
+		// A pointer goes into an interface without an allocation; a slice does not.
+		pools[class].Put(unsafe.SliceData(b))
+	}
+}

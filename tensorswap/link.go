@@ -1,0 +1,261 @@
+package tensorswap
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/tensorswap/internal/message"
+)
+
+const (
+	// helloPatience is how long wants that gain from an extension wait to learn
+	// whether the provider has it. One that knows no Hello never answers.
+	helloPatience = 2 * time.Second
+	// rememberedTensors bounds the record of which tensors have been described.
+	rememberedTensors = 4096
+)
+
+// link is the requester's end of a stream.
+type link struct {
+	w      *Wire
+	stream network.Stream
+	ctx    context.Context
+	cancel context.CancelFunc
+	wake   chan struct{}
+	// greeted is closed when the provider's first message has set features.
+	greeted  chan struct{}
+	features uint64
+
+	described map[*wire.Tensor]struct{} // belongs to the caller of Send
+
+	mu     sync.Mutex
+	outbox []outgoing
+	// swarm holds Join and Leave, which wait for Hello without holding wants up.
+	swarm    []message.Message
+	received message.Progress
+}
+
+// outgoing is a message that is dropped unless the provider has needs.
+type outgoing struct {
+	message.Message
+	needs uint64
+}
+
+// Link makes a link of a stream on which Protocol has been agreed.
+func (w *Wire) Link(s network.Stream) wire.Link {
+	l := &link{
+		w: w, stream: s,
+		wake:      make(chan struct{}, 1),
+		greeted:   make(chan struct{}),
+		described: make(map[*wire.Tensor]struct{}),
+		outbox:    []outgoing{{Message: &message.Hello{Features: w.features}}},
+	}
+	l.ctx, l.cancel = context.WithCancel(context.Background())
+	l.signal()
+	w.streams.Own(s, func() {
+		err := both(l.read, l.write, func() { l.cancel(); _ = s.Reset() })
+		w.cfg.Receiver.Broken(s.Conn().RemotePeer(), l, wire.Blame(s, err))
+	})
+	return l
+}
+
+func (l *link) Protocol() string { return string(Protocol) }
+func (l *link) Explicit() bool   { return true }
+
+func (l *link) Close() {
+	l.cancel()
+	_ = l.stream.SetDeadline(time.Now()) // unlike Reset, this cannot block
+}
+
+func (l *link) Send(wants []wire.Want, cancels []cid.Cid) {
+	var (
+		out       []outgoing
+		list      message.WantList
+		bases     message.Bases
+		deadlines message.Deadlines
+		now       = time.Now()
+	)
+	for _, c := range cancels {
+		out = append(out, outgoing{Message: &message.Cancel{CID: c}})
+	}
+	for _, w := range wants {
+		// The provider adds the boosts: a tensor's it learns from the description.
+		u := w.Urgency
+		if m := l.describe(w.Tensor, now); m != nil {
+			out = append(out, outgoing{Message: m})
+		}
+		if w.Tensor != nil {
+			u.Dependents = false
+		} else if !u.Deadline.IsZero() {
+			deadlines.Entries = append(deadlines.Entries, message.Deadline{CID: w.CID, Millis: millisUntil(u.Deadline, now)})
+		}
+		if w.Base.Defined() {
+			bases.Pairs = append(bases.Pairs, message.BasePair{CID: w.CID, Base: w.Base})
+		}
+		u.Deadline = time.Time{}
+		list.Entries = append(list.Entries, message.WantEntry{CID: w.CID, Priority: u.At(now), SendDontHave: true})
+	}
+	if len(bases.Pairs) > 0 {
+		out = append(out, outgoing{&bases, featureDelta})
+	}
+	if len(deadlines.Entries) > 0 {
+		out = append(out, outgoing{&deadlines, featureDeadlines})
+	}
+	if len(list.Entries) > 0 {
+		out = append(out, outgoing{Message: &list})
+	}
+	l.post(func() { l.outbox = append(l.outbox, out...) })
+}
+
+// describe returns the metadata to send ahead of a tensor's first want.
+func (l *link) describe(t *wire.Tensor, now time.Time) *message.TensorMetadata {
+	if _, known := l.described[t]; known || t == nil {
+		return nil
+	}
+	if len(l.described) >= rememberedTensors {
+		clear(l.described)
+	}
+	l.described[t] = struct{}{}
+	// A file can hold a tensor that the message cannot: its chunks then go
+	// undescribed.
+	if m := toMetadata(t, now); m.Validate() == nil {
+		return m
+	}
+	return nil
+}
+
+func (l *link) Join(root cid.Cid, fetching bool) {
+	l.postSwarm(&message.Join{Root: root, Fetching: fetching})
+}
+
+func (l *link) Leave(root cid.Cid) { l.postSwarm(&message.Leave{Root: root}) }
+
+func (l *link) postSwarm(m message.Message) {
+	l.post(func() { l.swarm = append(l.swarm, m) })
+}
+
+// post changes what there is to write, and wakes the writer.
+func (l *link) post(change func()) {
+	l.mu.Lock()
+	change()
+	l.mu.Unlock()
+	l.signal()
+}
+
+func (l *link) signal() {
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (l *link) isGreeted() bool {
+	select {
+	case <-l.greeted:
+		return true
+	default:
+		return false
+	}
+}
+
+func (l *link) write() error {
+	var (
+		out     = wire.Patient(l.stream)
+		frames  []byte
+		acked   message.Progress
+		patient = time.NewTimer(helloPatience)
+		waiting = true
+	)
+	defer patient.Stop()
+	for {
+		select {
+		case <-l.wake:
+		case <-l.ctx.Done():
+			return l.ctx.Err()
+		}
+		l.mu.Lock()
+		batch, received := l.outbox, l.received
+		l.outbox = nil
+		if l.isGreeted() {
+			for _, m := range l.swarm {
+				batch = append(batch, outgoing{m, featureSwarm})
+			}
+			l.swarm = nil
+		}
+		l.mu.Unlock()
+
+		frames = frames[:0]
+		if received != acked {
+			acked = received
+			frames = message.Append(frames, &received)
+		}
+		for _, m := range batch {
+			if m.needs != 0 && waiting {
+				if _, err := out.Write(frames); err != nil { // our own Hello may be among them
+					return err
+				}
+				frames, waiting = frames[:0], false
+				select {
+				case <-l.greeted:
+				case <-patient.C:
+				case <-l.ctx.Done():
+				}
+			}
+			if m.needs == 0 || l.isGreeted() && l.features&m.needs != 0 {
+				frames = message.Append(frames, m.Message)
+			}
+		}
+		if _, err := out.Write(frames); err != nil {
+			return err
+		}
+	}
+}
+
+func (l *link) read() error {
+	from, to := l.stream.Conn().RemotePeer(), l.w.cfg.Receiver
+	r := message.NewReader(to.Meter(from, l.stream), wire.Alloc)
+	for first := true; ; first = false {
+		m, err := r.Next()
+		if err != nil {
+			return err
+		}
+		if first {
+			if hello, ok := m.(*message.Hello); ok {
+				l.features = hello.Features & l.w.features
+			}
+			close(l.greeted)
+			l.signal()
+		}
+		switch m := m.(type) {
+		case *message.Block:
+			l.deliver(m, wire.Block{CID: m.CID, Data: m.Data, Size: len(m.Data)})
+		case *message.EncodedBlock:
+			l.deliver(m, wire.Block{CID: m.CID, Data: m.Data, Size: int(m.Size), Encoding: m.Encoding, Base: m.Base})
+		case *message.Have:
+			to.Presence(from, m.CID, true)
+		case *message.DontHave:
+			to.Presence(from, m.CID, false)
+		case *message.Throttled:
+			to.Throttled(from, int64(min(m.BytesPerSecond, 1<<62)))
+		default:
+			if news, ok := toNews(m); ok {
+				to.News(from, news)
+			}
+		}
+	}
+}
+
+func (l *link) deliver(m message.Message, b wire.Block) {
+	var head [128]byte
+	b.WireSize = len(message.AppendHead(head[:0], m)) + len(b.Data)
+	l.w.cfg.Receiver.Block(l.stream.Conn().RemotePeer(), b)
+	l.post(func() {
+		l.received.Blocks++
+		l.received.Bytes += uint64(b.Size)
+	})
+}

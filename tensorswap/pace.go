@@ -1,0 +1,125 @@
+package tensorswap
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Automatic compression compares two measured rates: how fast a requester
+// acknowledges plain bytes, and how fast the codec runs on this machine.
+const (
+	// A stream's rate is sampled over this many bytes or this long, whichever
+	// comes first, counting only time in which it had blocks unacknowledged.
+	sampleBytes = 4 << 20
+	sampleTime  = 200 * time.Millisecond
+	sampleLife  = 2 * time.Second
+
+	// Compression starts when the link carries under startBelow of the codec's
+	// rate. It then speeds the stream by about half, so it stops only above
+	// stopAbove, where the codec is what holds the stream back.
+	startBelow = 0.35
+	stopAbove  = 0.55
+
+	// assumedCodecRate, in bytes a second, stands in until there is a sample.
+	assumedCodecRate = 400e6
+	// Smaller blocks say more of the clock than of the codec.
+	smallestTimed = 64 << 10
+)
+
+// gauge measures one stream. A new stream compresses: a wrong guess costs a few
+// milliseconds on a fast link, and seconds on a slow one.
+type gauge struct {
+	fast atomic.Bool
+
+	total, acknowledged uint64
+	since               time.Time
+	busy                time.Duration
+	bytes               uint64
+}
+
+func (g *gauge) slow() bool { return !g.fast.Load() }
+
+func (g *gauge) sent(size int, now time.Time) {
+	if g.total == g.acknowledged {
+		g.since = now
+	}
+	g.total += uint64(size)
+}
+
+// acked takes a running total of bytes received, and returns a rate when a
+// sample is complete.
+func (g *gauge) acked(total uint64, now time.Time) (float64, bool) {
+	if total <= g.acknowledged || total > g.total {
+		return 0, false
+	}
+	g.bytes += total - g.acknowledged
+	g.busy += now.Sub(g.since)
+	g.acknowledged, g.since = total, now
+	if g.bytes < sampleBytes && g.busy < sampleTime {
+		return 0, false
+	}
+	rate := float64(g.bytes) / max(g.busy, time.Microsecond).Seconds()
+	g.bytes, g.busy = 0, 0
+	return rate, true
+}
+
+// pace decides for all of a host's streams, which share its processors.
+type pace struct {
+	mu      sync.Mutex
+	codec   float64
+	samples map[*gauge]sample
+}
+
+type sample struct {
+	rate float64
+	at   time.Time
+}
+
+func (p *pace) encoded(size int, took time.Duration) {
+	if size < smallestTimed || took <= 0 {
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	// Averaging the cost, not the rate, keeps a run of zeros from flattering it.
+	p.codec = 1 / (0.8/p.codecRate() + 0.2*took.Seconds()/float64(size))
+}
+
+func (p *pace) codecRate() float64 {
+	if p.codec == 0 {
+		return assumedCodecRate
+	}
+	return p.codec
+}
+
+// report takes a stream's rate and sets whether it compresses. Fifty streams
+// that are each slow because they share one fast link must not all compress, so
+// a stream is judged together with all others of about its speed or less. A
+// slow peer beside a fast one is judged alone.
+func (p *pace) report(g *gauge, rate float64, now time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.samples == nil {
+		p.samples = make(map[*gauge]sample)
+	}
+	p.samples[g] = sample{rate, now}
+	var together float64
+	for _, s := range p.samples {
+		if s.rate <= 4*rate && now.Sub(s.at) < sampleLife {
+			together += s.rate
+		}
+	}
+	switch share := together / p.codecRate(); {
+	case share < startBelow:
+		g.fast.Store(false)
+	case share > stopAbove:
+		g.fast.Store(true)
+	}
+}
+
+func (p *pace) forget(g *gauge) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.samples, g)
+}

@@ -1,0 +1,256 @@
+package tensorswap
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/tensorswap/tswap/internal/squeeze"
+	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/scheduler"
+	"github.com/tensorswap/tswap/tensorswap/internal/message"
+)
+
+// batchSize is how many bytes of short frames are gathered into one write. A
+// longer block is written from its own buffer, without a copy.
+const batchSize = 64 << 10
+
+// served is the provider's end of a stream.
+type served struct {
+	w     *Wire
+	queue wire.Queue
+	in    *message.Reader
+	// features is what both sides offer.
+	features atomic.Uint64
+
+	writing sync.Mutex
+	out     io.Writer
+
+	// Both apply to the next WantList alone. They belong to the reader.
+	bases     map[cid.Cid]cid.Cid
+	deadlines map[cid.Cid]time.Time
+
+	mu    sync.Mutex
+	marks scheduler.Watermarks
+	gauge gauge
+	// listing is set while a WantList is being taken in.
+	listing bool
+}
+
+func (w *Wire) serve(stream network.Stream) {
+	conn := stream.Conn()
+	s := &served{w: w, queue: w.cfg.Server.Open(conn.RemotePeer(), conn.RemoteMultiaddr()), in: message.NewReader(stream, nil)}
+	s.out = s.queue.Meter(wire.Patient(stream))
+	defer w.pace.forget(&s.gauge)
+	err := both(s.read, s.write, func() { s.queue.Close(); _ = stream.Reset() })
+	if errors.Is(err, wire.ErrInvalid) || errors.Is(err, message.ErrVersion) {
+		w.cfg.Log.Debug("ended a TensorSwap stream", "peer", conn.RemotePeer(), "err", err)
+	}
+}
+
+func (s *served) read() error {
+	for first := true; ; first = false {
+		m, err := s.in.Next()
+		if err != nil {
+			return err
+		}
+		if hello, ok := m.(*message.Hello); ok && first {
+			err = s.greet(hello)
+		} else {
+			err = s.handle(m, time.Now())
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (s *served) greet(theirs *message.Hello) error {
+	shared := theirs.Features&s.w.features | (theirs.Features|s.w.features)&featureInsist
+	s.features.Store(shared)
+	s.mu.Lock()
+	s.marks.BySize = shared&featureBySize != 0
+	s.mu.Unlock()
+	return s.send(message.Append(nil, &message.Hello{Features: s.w.features}), nil)
+}
+
+func (s *served) has(feature uint64) bool { return s.features.Load()&feature != 0 }
+
+func (s *served) handle(m message.Message, now time.Time) error {
+	switch m := m.(type) {
+	case *message.WantList:
+		s.wantList(m)
+	case *message.Cancel:
+		s.queue.Cancel(m.CID)
+	case *message.Progress:
+		return s.progress(m, now)
+	case *message.TensorMetadata:
+		if err := m.Validate(); err != nil {
+			return err
+		}
+		if err := s.queue.Describe(fromMetadata(m, now)); err != nil {
+			return fmt.Errorf("%w: %w", message.ErrInvalid, err)
+		}
+	case *message.Bases:
+		s.bases = make(map[cid.Cid]cid.Cid)
+		for _, p := range m.Pairs[:min(len(m.Pairs), wire.MaxWants)] {
+			s.bases[p.CID] = p.Base
+		}
+	case *message.Deadlines:
+		s.deadlines = make(map[cid.Cid]time.Time)
+		for _, d := range m.Entries[:min(len(m.Entries), wire.MaxWants)] {
+			s.deadlines[d.CID] = deadlineIn(d.Millis, now)
+		}
+	case *message.Join:
+		if s.has(featureSwarm) {
+			s.queue.Join(m.Root, m.Fetching)
+		}
+	case *message.Leave:
+		s.queue.Leave(m.Root)
+	}
+	return nil
+}
+
+func (s *served) wantList(m *message.WantList) {
+	if m.Full {
+		s.queue.Clear()
+	}
+	// Nothing goes out until the whole list is in, or the first entry would be
+	// served ahead of a more urgent one behind it.
+	s.mu.Lock()
+	s.queue.Hold(true)
+	s.listing = true
+	s.mu.Unlock()
+	for _, e := range m.Entries {
+		if e.Cancel {
+			s.queue.Cancel(e.CID)
+			continue
+		}
+		w := wire.Want{CID: e.CID, Urgency: scheduler.Urgency{Priority: e.Priority, Deadline: s.deadlines[e.CID]}}
+		if s.has(featureDelta) {
+			w.Base = s.bases[e.CID]
+		}
+		s.queue.Want(wire.Request{Want: w, DontHave: e.SendDontHave, Linger: !e.SendDontHave})
+	}
+	s.bases, s.deadlines = nil, nil
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.listing = false
+	s.regulate()
+}
+
+// regulate holds blocks back or lets them go. The caller holds mu.
+func (s *served) regulate() { s.queue.Hold(s.listing || !s.marks.Open()) }
+
+func (s *served) progress(m *message.Progress, now time.Time) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.marks.Acked(m.Blocks) {
+		return fmt.Errorf("%w: progress counts %d blocks, more than were sent", message.ErrInvalid, m.Blocks)
+	}
+	s.regulate()
+	if rate, ok := s.gauge.acked(m.Bytes, now); ok {
+		s.w.pace.report(&s.gauge, rate, now)
+	}
+	return nil
+}
+
+func (s *served) write() error {
+	var frames []byte
+	for {
+		r, ok := s.queue.Next(len(frames) == 0)
+		if !ok && len(frames) == 0 {
+			return nil
+		}
+		var err error
+		if ok {
+			frames, err = s.reply(frames, r)
+			s.queue.Done(r, err == nil)
+		}
+		if err == nil && (!ok || len(frames) >= batchSize) {
+			frames, err = frames[:0], s.send(frames, nil)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// reply adds r to frames, or writes both if r is long.
+func (s *served) reply(frames []byte, r wire.Reply) ([]byte, error) {
+	switch r.Kind {
+	case wire.ReplyHave:
+		return message.Append(frames, &message.Have{CID: r.CID}), nil
+	case wire.ReplyDontHave:
+		return message.Append(frames, &message.DontHave{CID: r.CID}), nil
+	case wire.ReplyNews:
+		return appendNews(frames, r.News), nil
+	case wire.ReplyThrottled:
+		if s.has(featureThrottled) {
+			frames = message.Append(frames, &message.Throttled{BytesPerSecond: uint64(r.Rate)})
+		}
+		return frames, nil
+	}
+
+	var m message.Message = &message.Block{CID: r.CID, Data: r.Data}
+	data := r.Data
+	if encoded, scratch := s.encode(r); scratch != nil {
+		defer wire.Free(scratch)
+		if encoded != nil {
+			m, data = encoded, encoded.Data
+		}
+	}
+	s.mu.Lock()
+	s.marks.Sent(len(r.Data))
+	s.gauge.sent(len(r.Data), time.Now())
+	if !s.marks.Open() {
+		s.regulate()
+	}
+	s.mu.Unlock()
+	if frames = message.AppendHead(frames, m); len(data) < batchSize {
+		return append(frames, data...), nil
+	}
+	return frames[:0], s.send(frames, data)
+}
+
+// encode returns a smaller form of the block if one is wanted and there is
+// one, and the buffer that it tried to make it in.
+func (s *served) encode(r wire.Reply) (m *message.EncodedBlock, scratch []byte) {
+	compress := s.has(featureCompressed) && (s.has(featureInsist) || s.gauge.slow())
+	if !compress && r.BaseData == nil {
+		return nil, nil
+	}
+	scratch = wire.Alloc(len(r.Data))
+	m = &message.EncodedBlock{CID: r.CID, Size: uint32(len(r.Data))}
+	if r.BaseData != nil {
+		if data, e, ok := squeeze.EncodeDelta(scratch[:0], r.Data, r.BaseData); ok {
+			m.Data, m.Encoding, m.Base = data, uint8(e), r.Base
+			return m, scratch
+		}
+	}
+	if compress {
+		start := time.Now()
+		if data, e, ok := squeeze.Encode(scratch[:0], r.Data); ok {
+			s.w.pace.encoded(len(r.Data), time.Since(start))
+			m.Data, m.Encoding = data, uint8(e)
+			return m, scratch
+		}
+	}
+	return nil, scratch
+}
+
+func (s *served) send(frames, data []byte) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if _, err := s.out.Write(frames); err != nil {
+		return err
+	}
+	_, err := s.out.Write(data)
+	return err
+}
