@@ -1,0 +1,249 @@
+// Package session fetches DAGs from many peers at once.
+//
+// An [Exchange] is a node's one fetcher. A [Session] is one fetch on it: it
+// walks a DAG and owns its wants, its peers and its statistics. Two sessions
+// that want the same block share one want, and a block that the node holds is
+// never asked for. Package node is the way to use them.
+//
+// One goroutine, the exchange's loop, owns every want, every peer and the
+// mutable part of every session. It never blocks and never touches a block's
+// bytes: workers read, decode, hash and write, and send it the results.
+//
+// Invariant: no handler sees a byte that has not been hashed against its CID,
+// whether it came from a peer or from the disk.
+package session
+
+import (
+	"context"
+	"errors"
+	"hash/maphash"
+	"runtime"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/tensorswap/tswap/internal/provider"
+	"github.com/tensorswap/tswap/internal/throttle"
+	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/peerscore"
+	"github.com/tensorswap/tswap/scheduler"
+)
+
+// ErrClosed is what a session ends with when its exchange is closed.
+var ErrClosed = errors.New("the node is shutting down")
+
+const (
+	// busyTick is the resolution of every timeout, retry and race.
+	busyTick = 50 * time.Millisecond
+	idleTick = time.Second
+	// A tick this late means that the process was suspended, which is no peer's
+	// fault.
+	suspended = 3 * time.Second
+
+	defaultRequestTimeout = 5 * time.Second
+)
+
+// Config sets up an Exchange.
+type Config struct {
+	// Dial opens a link to a peer on the best wire that it speaks.
+	Dial func(context.Context, peer.AddrInfo) (wire.Link, error)
+	// Peers is the table of scores, breakers and bans.
+	Peers *peerscore.Table
+	// Provider is told of each new block, and introduces fellow fetchers.
+	Provider *provider.Provider
+
+	// Neighbours returns peers worth asking whether they have a block, best
+	// first. Nil means none.
+	Neighbours func() []peer.AddrInfo
+	// Find searches for providers of c until it runs out or ctx ends. Nil means
+	// that there is no routing.
+	Find func(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
+	// Introduced returns the addresses that may be dialed of those that one peer
+	// gave for another. Nil allows all.
+	Introduced func(by peer.ID, other peer.AddrInfo) peer.AddrInfo
+	// Banned is called, in a goroutine of its own, when a peer has been banned.
+	Banned func(peer.ID)
+
+	// Strategy chooses among the peers that have room for a want.
+	Strategy peerscore.Strategy
+	// RequestTimeout is how long a peer with wants may stay silent. 0 means 5 s.
+	RequestTimeout time.Duration
+	// DownloadLimit caps the bytes a second from all peers. 0 is no limit.
+	DownloadLimit int64
+	// ExcuseStraysUntil is a time before which a Bitswap block that nobody asked
+	// for is not taken for a corrupt one. After a crash, peers may still be
+	// answering the wants of the process that died.
+	ExcuseStraysUntil time.Time
+}
+
+// Exchange fetches blocks for all of a node's sessions.
+type Exchange struct {
+	cfg      Config
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	running  sync.WaitGroup
+	commands chan func()
+	arrivals chan arrival
+	lookups  chan lookup
+	download *throttle.Limit
+	seed     maphash.Seed
+	// traffic maps each remote's ID to an *atomic.Int64 of the bytes read from it.
+	traffic sync.Map
+
+	// The rest belongs to the loop.
+	now      time.Time
+	lastTick time.Time
+	turn     uint64
+	wants    map[string]*want // by multihash
+	sleepers sleepers
+	remotes  []*remote
+	byID     map[peer.ID]*remote
+	inFlight int // bytes, across all remotes
+	sessions []*Session
+	ended    []*Session
+	lastID   uint64
+	watchers map[chan Event]struct{}
+
+	unlooked  scheduler.Queue[*want]
+	looking   []*want // in the order in which workers took them
+	lookOrder uint64
+}
+
+// NewExchange starts an exchange.
+func NewExchange(cfg Config) *Exchange {
+	if cfg.RequestTimeout == 0 {
+		cfg.RequestTimeout = defaultRequestTimeout
+	}
+	// More workers than cores, because they also wait for the disk.
+	workers := min(runtime.GOMAXPROCS(0)+1, 16)
+	x := &Exchange{
+		cfg:      cfg,
+		commands: make(chan func(), 256),
+		arrivals: make(chan arrival, workers),
+		lookups:  make(chan lookup),
+		download: throttle.New(cfg.DownloadLimit),
+		seed:     maphash.MakeSeed(),
+		wants:    make(map[string]*want),
+		byID:     make(map[peer.ID]*remote),
+		watchers: make(map[chan Event]struct{}),
+	}
+	x.ctx, x.cancel = context.WithCancelCause(context.Background())
+	x.running.Go(x.loop)
+	for range workers {
+		x.running.Go(func() { work(x.ctx, x.arrivals, x.receive) })
+		x.running.Go(func() { work(x.ctx, x.lookups, x.look) })
+	}
+	return x
+}
+
+// Close ends every session with ErrClosed, closes every link and waits for the
+// exchange's goroutines.
+func (x *Exchange) Close() {
+	x.cancel(ErrClosed)
+	x.running.Wait()
+}
+
+func work[T any](ctx context.Context, jobs <-chan T, do func(T)) {
+	for {
+		select {
+		case job := <-jobs:
+			do(job)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// post runs f on the loop, later. It reports false if the exchange has closed.
+func (x *Exchange) post(f func()) bool {
+	select {
+	case x.commands <- f:
+		return true
+	case <-x.ctx.Done():
+		return false
+	}
+}
+
+// ask runs f on the loop and returns its result, or the zero value if the
+// exchange has closed.
+func ask[T any](x *Exchange, f func() T) (result T) {
+	answer := make(chan T, 1)
+	if x.post(func() { answer <- f() }) {
+		select {
+		case result = <-answer:
+		case <-x.ctx.Done():
+		}
+	}
+	return result
+}
+
+func (x *Exchange) loop() {
+	x.lastTick = time.Now()
+	period := idleTick
+	ticker := time.NewTicker(period)
+	defer ticker.Stop()
+	for {
+		var lookups chan<- lookup
+		next, ok := x.nextLookup()
+		if ok {
+			lookups = x.lookups
+		}
+		select {
+		case f := <-x.commands:
+			x.now = time.Now()
+			f()
+			// Taking all that is ready lets one message carry many wants.
+			for range len(x.commands) {
+				(<-x.commands)()
+			}
+		case lookups <- next:
+			x.lookupTaken(next.want)
+			continue
+		case <-ticker.C:
+			x.now = time.Now()
+			x.tick()
+		case <-x.ctx.Done():
+			for _, r := range x.remotes {
+				if r.link != nil {
+					r.link.Close()
+				}
+			}
+			return
+		}
+		x.dispatch()
+
+		if wanted := x.tickPeriod(); wanted != period {
+			period = wanted
+			ticker.Reset(period)
+		}
+	}
+}
+
+func (x *Exchange) tickPeriod() time.Duration {
+	if len(x.sessions) > 0 {
+		return busyTick
+	}
+	return idleTick
+}
+
+func (x *Exchange) tick() {
+	// While our own workers are behind, streams go unread through no fault of
+	// the peers.
+	excused := x.now.Sub(x.lastTick) > suspended || len(x.arrivals) == cap(x.arrivals)
+	x.lastTick = x.now
+	x.wakeSleepers()
+	x.tendRemotes(excused)
+	for _, s := range x.sessions {
+		x.tendSession(s, excused)
+	}
+	for _, r := range x.remotes {
+		x.race(r)
+	}
+}
+
+func (x *Exchange) nextTurn() uint64 {
+	x.turn++
+	return x.turn
+}

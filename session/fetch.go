@@ -1,0 +1,293 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/scheduler"
+)
+
+const (
+	// leavesAhead is how many leaves one Fetch keeps wanted. It bounds memory
+	// whatever the model's size, and leaves every peer plenty to choose from.
+	leavesAhead = 4096
+	// The subtrees of the next spansAhead spans are opened ahead of need.
+	spansAhead = 256
+	// linksPerSpan is the budget for the way down to a span's first leaf.
+	linksPerSpan = 8
+)
+
+// Span is a run of a file's bytes to fetch.
+type Span struct {
+	File         *File
+	Offset, Size int64
+	Urgency      scheduler.Urgency
+	// Tensor, if not nil, tells providers what the bytes are. It needs no Chunks,
+	// Size or Urgency.
+	Tensor *wire.Tensor
+	// Base, if not nil, is an offline file whose bytes from BaseOffset are an
+	// earlier version of these.
+	Base       *File
+	BaseOffset int64
+
+	// Put takes the bytes, in any order and concurrently, unless the file has a
+	// sink. It must not keep them, nor wait for other bytes.
+	Put func(Piece) error
+	// Keeps says that Put leaves whole leaves where the store can find them.
+	Keeps bool
+	// Resume is a Sink's, for Put.
+	Resume func(b []byte, offset int64) bool
+	// Admit, if not nil, is called before the bytes up to end are wanted. By
+	// blocking it bounds how far the fetch runs ahead.
+	Admit func(end int64) error
+}
+
+// fetch is one call of Fetch.
+type fetch struct {
+	s     *Session
+	slots *semaphore.Weighted
+	// detours counts leaves that turned out to have links, and are being read.
+	detours sync.WaitGroup
+	budget  *budget
+	repeats *repeats
+	// cache is set for ReadAt.
+	cache bool
+}
+
+// Fetch gets the spans, the most urgent first and otherwise in the order given,
+// and returns when every byte has been put.
+func (s *Session) Fetch(spans []Span) error {
+	f := &fetch{s: s, budget: new(budget), repeats: s.findRepeats(spans)}
+	return f.all(spans)
+}
+
+func (f *fetch) all(spans []Span) error {
+	f.slots = semaphore.NewWeighted(leavesAhead)
+	var queue scheduler.Queue[int]
+	for i, span := range spans {
+		queue.Push(i, span.Urgency, uint64(i), time.Now())
+	}
+	for started, opened := 0, 0; queue.Len() > 0; started++ {
+		for ; len(spans) > 1 && opened < min(len(spans), started+spansAhead); opened++ {
+			spans[opened].openAhead()
+		}
+		i, _, _ := queue.Peek(time.Now())
+		queue.Remove(i)
+		if err := f.span(&spans[i]); err != nil {
+			return f.s.fail(err)
+		}
+	}
+	if f.slots.Acquire(f.s.ctx, leavesAhead) != nil {
+		return context.Cause(f.s.ctx)
+	}
+	f.detours.Wait()
+	return context.Cause(f.s.ctx)
+}
+
+// fail ends an online session with err, and returns the error that ended it.
+func (s *Session) fail(err error) error {
+	if s.opts.Offline || errors.Is(err, errAbandoned) {
+		return err
+	}
+	s.cancel(err)
+	return context.Cause(s.ctx)
+}
+
+// openAhead loads the blocks on the way to the span's first leaf.
+func (span *Span) openAhead() {
+	f := span.File
+	for b := f.root; ; {
+		select {
+		case <-b.loaded:
+		default:
+			go func() {
+				if f.await(b) == nil {
+					span.openAhead()
+				}
+			}()
+			return
+		}
+		i, end := b.overlap(span.Offset, span.Offset+span.Size)
+		if i == end || isLeaf(b.links[i]) {
+			return
+		}
+		b = f.open(b, i, span.Urgency)
+	}
+}
+
+func (f *fetch) span(span *Span) error {
+	if span.Size == 0 {
+		return nil
+	}
+	f.budget.left.Add(linksPerSpan)
+	w := span.walk(f.budget, func(r run) error { return f.run(span, r) })
+	w.forget = !f.cache
+	return w.descend(span.File.root)
+}
+
+func (span *Span) walk(b *budget, visit func(run) error) *walk {
+	return &walk{File: span.File, from: span.Offset, to: span.Offset + span.Size, urgency: span.Urgency, budget: b, visit: visit}
+}
+
+func (f *fetch) run(span *Span, r run) error {
+	if r.first < 0 {
+		if err := span.admit(r.offset + int64(len(r.data))); err != nil {
+			return err
+		}
+		return f.taker(span, r.offset, -1)(Piece{Offset: r.offset, Data: r.data})
+	}
+	tensor := span.describe(r)
+	for i := r.first; i < r.end; i++ {
+		if err := span.admit(r.ends[i]); err != nil {
+			return err
+		}
+		req := f.leaf(span, r.branch, i)
+		if req == nil {
+			if tensor != nil {
+				chunk := &tensor.Chunks[i-r.first]
+				f.s.x.post(func() { chunk.Received = true })
+			}
+			continue
+		}
+		req.tensor, req.chunk = tensor, i-r.first
+		if f.slots.Acquire(f.s.ctx, 1) != nil {
+			return context.Cause(f.s.ctx)
+		}
+		if err := f.s.submit(req); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (span *Span) admit(end int64) error {
+	if span.Admit == nil {
+		return nil
+	}
+	return span.Admit(min(end, span.Offset+span.Size))
+}
+
+// describe returns the span's tensor with the chunks of one run.
+func (span *Span) describe(r run) *wire.Tensor {
+	if span.Tensor == nil {
+		return nil
+	}
+	t := *span.Tensor
+	t.Size, t.Urgency = span.Size, span.Urgency
+	for i := r.first; i < r.end; i++ {
+		from, to := max(r.start(i), span.Offset), min(r.ends[i], span.Offset+span.Size)
+		t.Chunks = append(t.Chunks, wire.Chunk{CID: r.links[i].CID, Offset: from - span.Offset, Size: to - from})
+	}
+	return &t
+}
+
+// claim reports whether the leaf at offset is yet to go to the file's sink. Only
+// a leaf that another span or a ReadAt can also cover is remembered.
+func (f *fetch) claim(span *Span, offset, size int64) bool {
+	file := span.File
+	if file.sink == nil {
+		return false
+	}
+	file.mu.Lock()
+	defer file.mu.Unlock()
+	if _, taken := file.taken[offset]; taken {
+		return false
+	}
+	if f.cache || size < 0 || offset < span.Offset || offset+size > span.Offset+span.Size {
+		file.taken[offset] = struct{}{}
+	}
+	return true
+}
+
+// taker returns the function that puts the bytes at offset wherever they belong.
+func (f *fetch) taker(span *Span, offset, size int64) func(Piece) error {
+	return span.taker(f.claim(span, offset, size))
+}
+
+func (span *Span) taker(toSink bool) func(Piece) error {
+	return func(p Piece) error {
+		if toSink {
+			if err := span.File.sink.Put(p); err != nil {
+				return err
+			}
+		}
+		if span.Put == nil {
+			return nil
+		}
+		from, to := max(p.Offset, span.Offset), min(p.Offset+int64(len(p.Data)), span.Offset+span.Size)
+		if to-from < int64(len(p.Data)) {
+			p = Piece{Offset: from, Data: p.Data[from-p.Offset : to-p.Offset]}
+		}
+		return span.Put(p)
+	}
+}
+
+// leaf returns the request for b's link i, or nil if nobody needs its bytes.
+func (f *fetch) leaf(span *Span, b *branch, i int) *request {
+	file, link, offset := span.File, b.links[i], b.start(i)
+	toSink := f.claim(span, offset, link.Size)
+	if !toSink && span.Put == nil {
+		return nil
+	}
+	req := &request{cid: link.CID, size: int(min(link.Size, dag.MaxBlockSize)), urgency: span.Urgency, file: file.cid, path: file.path}
+	whole := offset >= span.Offset && b.ends[i] <= span.Offset+span.Size
+	if span.Base != nil {
+		if base, ok := span.Base.leafAt(offset-span.Offset+span.BaseOffset, link.Size); ok && f.s.holds(base) {
+			req.base = base
+		}
+	}
+
+	inPlace := false
+	resume := span.Resume
+	if toSink {
+		resume = file.sink.Resume
+	}
+	if resume != nil && (whole || toSink) {
+		req.recover = func(scratch func(int) []byte) (block []byte) {
+			if content := scratch(req.size); resume(content, offset) {
+				block, _, inPlace = dag.Rebuild(link.CID, content)
+			}
+			return block
+		}
+	}
+
+	take := span.taker(toSink)
+	req.handle = func(block []byte) (err error) {
+		// A leaf that fails keeps its slot, so the fetch cannot seem complete.
+		defer func() {
+			if err == nil {
+				f.slots.Release(1)
+			}
+		}()
+		n, err := file.part(link.CID, block, link.Size)
+		if err != nil {
+			return err
+		}
+		if len(n.Links) > 0 {
+			return f.detour(span, b, i, n, block, take)
+		}
+		if f.cache {
+			f.s.recent.put(link.CID, block)
+		}
+		if (!whole || !span.Keeps) && f.repeats.has(link.CID) {
+			if err := f.s.keep(link.CID, block); err != nil {
+				return err
+			}
+		}
+		return take(Piece{Offset: offset, Data: n.Data, CID: link.CID, Block: block, Skip: n.Skip, InPlace: inPlace})
+	}
+	return req
+}
+
+// holds reports whether the store has a block.
+func (s *Session) holds(c cid.Cid) bool {
+	have, err := s.store.Has(c)
+	return have && err == nil
+}

@@ -1,0 +1,294 @@
+package session
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"sync/atomic"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/squeeze"
+	"github.com/tensorswap/tswap/internal/wire"
+)
+
+// Receiver returns the side of the exchange that the wires talk to.
+func (x *Exchange) Receiver() wire.Receiver { return receiver{x} }
+
+type receiver struct{ x *Exchange }
+
+type arrival struct {
+	from peer.ID
+	wire.Block
+}
+
+func (r receiver) Meter(from peer.ID, stream io.Reader) io.Reader {
+	return r.x.download.Reader(r.x.ctx, &counted{r.x, from, stream})
+}
+
+type counted struct {
+	x    *Exchange
+	from peer.ID
+	r    io.Reader
+}
+
+func (c *counted) Read(b []byte) (int, error) {
+	n, err := c.r.Read(b)
+	if total, ok := c.x.traffic.Load(c.from); ok {
+		total.(*atomic.Int64).Add(int64(n))
+	}
+	return n, err
+}
+
+func (r receiver) Block(from peer.ID, b wire.Block) {
+	if _, asked := r.x.traffic.Load(from); asked {
+		select {
+		case r.x.arrivals <- arrival{from, b}:
+			return
+		case <-r.x.ctx.Done():
+		}
+	}
+	wire.Free(b.Data)
+}
+
+// about runs f on the loop if the peer is one that the exchange knows.
+func (r receiver) about(id peer.ID, f func(*remote)) {
+	r.x.post(func() {
+		if remote := r.x.byID[id]; remote != nil {
+			f(remote)
+		}
+	})
+}
+
+func (r receiver) Presence(from peer.ID, c cid.Cid, have bool) {
+	r.about(from, func(remote *remote) { r.x.presence(remote, dag.Multihash(c), have) })
+}
+
+func (r receiver) News(from peer.ID, n wire.News) {
+	if introduced := r.x.cfg.Introduced; introduced != nil {
+		for i, info := range n.Peers {
+			n.Peers[i] = introduced(from, info)
+		}
+	}
+	r.about(from, func(remote *remote) { r.x.news(remote, n) })
+}
+
+func (r receiver) Throttled(from peer.ID, rate int64) {
+	r.about(from, func(remote *remote) { remote.throttled = rate })
+}
+
+func (r receiver) Broken(from peer.ID, l wire.Link, err error) {
+	r.about(from, func(remote *remote) { r.x.broken(remote, l, err) })
+}
+
+func (x *Exchange) presence(r *remote, key string, have bool) {
+	w := x.wants[key]
+	if have {
+		x.probeAnswered(r, key)
+		// A peer that keeps claiming and then refusing must not keep the want from
+		// others, so its word lifts a refusal only at first.
+		if w != nil && w.queued() && w.attempts == 0 && slices.Contains(w.absent, r) {
+			w.absent = slices.DeleteFunc(w.absent, func(other *remote) bool { return other == r })
+			w.attempts++
+			x.enqueue(w)
+		}
+		return
+	}
+	if a := r.flight[w]; a != nil {
+		x.answered(a, 0)
+		x.refused(w, r)
+	}
+}
+
+// receive runs on a worker. It decodes and verifies a block, and delivers it.
+func (x *Exchange) receive(a arrival) {
+	buffers := scratch{a.Data}
+	defer buffers.free()
+	block, err := x.decode(a, &buffers)
+	if block == nil && err == nil {
+		return
+	}
+	c := a.CID
+	switch {
+	case err != nil:
+	case !c.Defined():
+		if c, err = a.Prefix.Sum(block); err == nil {
+			err = dag.Check(c)
+		}
+	case !dag.Verify(c, block):
+		err = fmt.Errorf("the bytes do not hash to %s", c)
+	}
+	if err != nil {
+		receiver{x}.about(a.from, func(r *remote) { x.corrupt(r, "sent a corrupt block: "+err.Error()) })
+		return
+	}
+	type claimed struct {
+		want     *want
+		requests []*request
+	}
+	got := ask(x, func() claimed {
+		w, requests := x.arrived(a, dag.Multihash(c))
+		return claimed{w, requests}
+	})
+	x.deliver(got.want, block, got.requests)
+}
+
+// decode returns a block's plain bytes. It returns nil and no error for a delta
+// that cannot be used, whose want is then asked for whole.
+func (x *Exchange) decode(a arrival, buffers *scratch) ([]byte, error) {
+	if a.Encoding == 0 {
+		if a.Data == nil {
+			return []byte{}, nil
+		}
+		return a.Data, nil
+	}
+	var base []byte
+	if squeeze.Encoding(a.Encoding).NeedsBase() {
+		if base = x.readBase(a, buffers); base == nil {
+			receiver{x}.about(a.from, func(r *remote) { x.askWhole(r, dag.Multihash(a.CID)) })
+			return nil, nil
+		}
+	}
+	block := buffers.alloc(a.Size)
+	return block, squeeze.Decode(block, squeeze.Encoding(a.Encoding), a.Data, base)
+}
+
+// readBase reads only a base that was offered to this peer for this block:
+// otherwise a peer could use deltas to learn what the node holds.
+func (x *Exchange) readBase(a arrival, buffers *scratch) (base []byte) {
+	s := ask(x, func() *Session {
+		w := x.wants[dag.Multihash(a.CID)]
+		if r := x.byID[a.from]; r != nil && r.flight[w] != nil && a.Base.Defined() {
+			for _, in := range w.interests {
+				if in.base == a.Base {
+					return in.s
+				}
+			}
+		}
+		return nil
+	})
+	if s != nil {
+		s.guarded(func() {
+			// A bad base would make an honest peer's delta look corrupt.
+			if block, err := s.store.Read(a.Base, buffers.alloc); err == nil && dag.Verify(a.Base, block) {
+				base = block
+			}
+		})
+	}
+	return base
+}
+
+func (x *Exchange) askWhole(r *remote, key string) {
+	w := x.wants[key]
+	a := r.flight[w]
+	if a == nil {
+		return
+	}
+	for _, in := range w.interests {
+		in.base = cid.Undef
+	}
+	if !a.base.Defined() {
+		x.corrupt(r, "sent a delta that was not asked for")
+		return
+	}
+	x.answered(a, 0)
+	x.requeue(w)
+}
+
+// arrived takes a verified block from a peer. If it is wanted, it returns the
+// requests that the caller must deliver it to.
+func (x *Exchange) arrived(a arrival, key string) (*want, []*request) {
+	r := x.byID[a.from]
+	if r == nil {
+		return nil, nil
+	}
+	probed := x.probeAnswered(r, key)
+	w := x.wants[key]
+	if w == nil || w.state == delivering {
+		if s := r.lately.get(key); s != nil {
+			s.stats.WireBytes += int64(a.WireSize)
+			s.stats.DuplicateBytes += int64(a.Size)
+		} else if !probed && !a.CID.Defined() && len(r.flight) > 0 && x.now.After(x.cfg.ExcuseStraysUntil) {
+			// Bitswap does not name its blocks, so this is how a corrupt one looks.
+			x.corrupt(r, "sent a corrupt block: the bytes hash to nothing that was asked for")
+		}
+		return nil, nil
+	}
+	asked := r.flight[w]
+	if asked != nil {
+		x.answered(asked, a.Size)
+	}
+	x.cfg.Peers.Success(r.id, a.Size, x.now)
+	r.status = x.cfg.Peers.Status(r.id, x.now)
+	return w, x.claim(w, func(s *Session) {
+		s.received(r, a.Block, asked)
+		x.emit(Event{Kind: BlockReceived, Session: s.id, CID: w.cid, Size: a.Size})
+	})
+}
+
+// claim makes the caller the one to deliver w, and counts it in each session.
+func (x *Exchange) claim(w *want, count func(*Session)) []*request {
+	x.withdraw(w)
+	for _, in := range w.interests {
+		in.counted, in.s.progressed = true, x.now
+		count(in.s)
+	}
+	return x.undelivered(w, 0)
+}
+
+// undelivered returns the requests of w that no handler has had yet. When there
+// are none, w is complete.
+func (x *Exchange) undelivered(w *want, size int) (requests []*request) {
+	for _, in := range w.interests {
+		if !in.counted {
+			in.counted = true
+			in.s.stats.BlocksReused++
+			in.s.stats.BytesReused += int64(size)
+		}
+		for _, req := range in.requests {
+			if req.tensor != nil {
+				req.tensor.Chunks[req.chunk].Received = true
+			}
+		}
+		requests, in.requests = append(requests, in.requests...), nil
+	}
+	if len(requests) == 0 {
+		for _, in := range w.interests {
+			in.s.progressed = x.now
+			if in.s.swarm.fetch != nil {
+				in.s.swarm.fetch.Have(w.cid)
+			}
+		}
+		x.cfg.Provider.Stored(w.cid)
+		x.forget(w)
+	}
+	return requests
+}
+
+// deliver runs on a worker. It hands block to requests, and to any that join
+// meanwhile.
+func (x *Exchange) deliver(w *want, block []byte, requests []*request) {
+	for len(requests) > 0 {
+		for _, req := range requests {
+			req.s.guarded(func() {
+				if err := req.handle(block); err != nil {
+					req.s.cancel(err)
+				}
+			})
+		}
+		requests = ask(x, func() []*request { return x.undelivered(w, len(block)) })
+	}
+}
+
+// guarded runs f unless the session has ended, and keeps End waiting until f
+// returns. So nothing touches a session's store or output after End.
+func (s *Session) guarded(f func()) {
+	s.gate.RLock()
+	defer s.gate.RUnlock()
+	if context.Cause(s.ctx) == nil {
+		f()
+	}
+}

@@ -1,0 +1,74 @@
+package session
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/tensorswap/tswap/internal/dag"
+)
+
+// repeatsPatience is how long a fetch waits to learn of its repeats before it
+// starts without knowing them all.
+const repeatsPatience = 250 * time.Millisecond
+
+// repeats knows which leaves a fetch will come upon more than once: tied
+// weights, runs of zeros, a leaf that two tensors share. A fetch into a file
+// finds the second in the first's place. One into memory has nowhere to look,
+// so it keeps just these leaves in the store.
+type repeats struct {
+	x     *Exchange
+	mu    sync.Mutex
+	again map[uint64]bool
+}
+
+// findRepeats walks the spans' links, but not their leaves, beside the fetch.
+func (s *Session) findRepeats(spans []Span) *repeats {
+	if s.opts.Offline || !slices.ContainsFunc(spans, func(span Span) bool { return span.Put != nil }) {
+		return nil
+	}
+	r := &repeats{x: s.x, again: make(map[uint64]bool)}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		var b budget
+		for i, opened := 0, 0; i < len(spans); i++ {
+			for ; opened < min(len(spans), i+spansAhead); opened++ {
+				spans[opened].openAhead()
+			}
+			b.left.Add(linksPerSpan)
+			if spans[i].walk(&b, r.note).descend(spans[i].File.root) != nil {
+				return // the fetch itself will meet the same error
+			}
+		}
+	}()
+	timer := time.NewTimer(repeatsPatience)
+	defer timer.Stop()
+	select {
+	case <-done:
+	case <-timer.C:
+	}
+	return r
+}
+
+func (r *repeats) note(leaves run) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, l := range leaves.links[max(leaves.first, 0):leaves.end] {
+		hash := r.x.hash(dag.Multihash(l.CID))
+		_, seen := r.again[hash]
+		r.again[hash] = seen
+	}
+	return nil
+}
+
+func (r *repeats) has(c cid.Cid) bool {
+	if r == nil {
+		return false
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.again[r.x.hash(dag.Multihash(c))]
+}

@@ -1,0 +1,149 @@
+package session
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/scheduler"
+)
+
+const (
+	// searchDelay spares a short fetch from a named peer any search.
+	searchDelay = 250 * time.Millisecond
+	// A session that has had no block for stalledAfter searches again, at
+	// intervals that double up to maxSearchInterval.
+	stalledAfter      = time.Second
+	maxSearchInterval = 16 * time.Second
+	searchTimeout     = time.Minute
+
+	probesPerSearch = 16
+	// maxProbes bounds what all sessions together have out with one peer.
+	maxProbes = 64
+)
+
+// search is a session's look for more peers, beside its transfer.
+type search struct {
+	next     time.Time
+	interval time.Duration
+	rounds   int
+	running  int // routing queries
+	// neighbours is how many connected peers the last round could ask.
+	neighbours int
+}
+
+// probe asks a peer that is not in a session whether it should be.
+type probe struct {
+	s   *Session
+	cid cid.Cid
+}
+
+func (x *Exchange) tendSearch(s *Session) {
+	q := &s.search
+	stalled := x.now.Sub(s.progressed) >= stalledAfter
+	if x.now.Before(q.next) || q.rounds > 0 && !stalled {
+		return
+	}
+	missing := s.missing()
+	if len(missing) == 0 {
+		return
+	}
+	q.interval = min(max(2*q.interval, stalledAfter), maxSearchInterval)
+	q.next = x.now.Add(q.interval)
+	q.rounds++
+
+	// Only roots are announced. But when a fetch has stalled, what matters is who
+	// has the block that it lacks.
+	c := s.opts.Root
+	if stalled {
+		c = missing[0].cid
+	}
+	x.dropProbes(s)
+	x.probeNeighbours(s, c)
+	if x.cfg.Find != nil && q.running == 0 {
+		x.find(s, s.opts.Root)
+		if file := s.fileOf(missing[0]); stalled && file != s.opts.Root {
+			x.find(s, file)
+		}
+	}
+}
+
+// fileOf returns the root of the file that a want belongs to, as far as known.
+func (s *Session) fileOf(w *want) cid.Cid {
+	for _, req := range s.wants[w].requests {
+		if req.file.Defined() {
+			return req.file
+		}
+	}
+	return w.cid
+}
+
+func (x *Exchange) find(s *Session, c cid.Cid) {
+	s.search.running++
+	x.running.Go(func() {
+		ctx, cancel := context.WithTimeout(s.ctx, searchTimeout)
+		defer cancel()
+		x.cfg.Find(ctx, c, func(info peer.AddrInfo) {
+			x.post(func() { x.enlist(s, info, false, false) })
+		})
+		x.post(func() { s.search.running-- })
+	})
+}
+
+func (x *Exchange) probeNeighbours(s *Session, c cid.Cid) {
+	if x.cfg.Neighbours == nil {
+		return
+	}
+	s.search.neighbours = 0
+	for _, info := range x.cfg.Neighbours() {
+		if r := x.byID[info.ID]; r != nil && (s.member(r) != nil || len(r.probes) >= maxProbes) {
+			continue
+		}
+		r, p := x.remote(info), &probe{s, c}
+		r.probes = append(r.probes, p)
+		if x.connect(r); r.link != nil {
+			r.sendProbe(p)
+		}
+		if s.search.neighbours++; s.search.neighbours == probesPerSearch {
+			return
+		}
+	}
+}
+
+func (r *remote) sendProbe(p *probe) {
+	r.lately.put(dag.Multihash(p.cid), p.s)
+	r.wants = append(r.wants, wire.Want{CID: p.cid, Urgency: scheduler.Urgency{Priority: scheduler.High}, Probe: true})
+}
+
+// probeAnswered takes r's proof that it has a block, and reports whether it had
+// been probed for it.
+func (x *Exchange) probeAnswered(r *remote, key string) bool {
+	var answered []*Session
+	r.probes = slices.DeleteFunc(r.probes, func(p *probe) bool {
+		if dag.Multihash(p.cid) != key {
+			return false
+		}
+		answered = append(answered, p.s)
+		return true
+	})
+	for _, s := range answered {
+		x.enlist(s, peer.AddrInfo{ID: r.id}, false, false)
+	}
+	return len(answered) > 0
+}
+
+func (x *Exchange) dropProbes(s *Session) {
+	for _, r := range x.remotes {
+		r.probes = slices.DeleteFunc(r.probes, func(p *probe) bool {
+			if p.s == s && r.flight[x.wants[dag.Multihash(p.cid)]] == nil {
+				r.cancels = append(r.cancels, p.cid)
+			}
+			return p.s == s
+		})
+	}
+}

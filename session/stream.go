@@ -1,0 +1,110 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+)
+
+// streamAhead is how far a stream's fetch runs ahead of its reader.
+const streamAhead = 32 << 20
+
+var errAbandoned = errors.New("read from a closed stream")
+
+// stream puts pieces that arrive in any order into a ring, and reads them out in
+// the right one.
+type stream struct {
+	s    *Session
+	ring []byte
+	end  int64
+
+	mu      sync.Mutex
+	changed *sync.Cond
+	// The bytes [read, ready) are in the ring, and so are those of early, which
+	// maps the start of a piece to its end.
+	read, ready int64
+	early       map[int64]int64
+	err         error
+}
+
+// Stream returns a reader of size bytes from offset, which fetches ahead in
+// bounded memory. Closing it stops that fetch, and leaves the session running.
+func (f *File) Stream(offset, size int64) io.ReadCloser {
+	size = max(min(size, f.Size()-offset), 0)
+	r := &stream{
+		s: f.s, ring: make([]byte, min(size, streamAhead)), end: offset + size,
+		read: offset, ready: offset, early: make(map[int64]int64),
+	}
+	r.changed = sync.NewCond(&r.mu)
+	unwatch := context.AfterFunc(f.s.ctx, func() { r.stop(context.Cause(f.s.ctx)) })
+	go func() {
+		defer unwatch()
+		err := f.s.Fetch([]Span{{File: f, Offset: offset, Size: size, Urgency: f.s.opts.Urgency, Put: r.put, Admit: r.admit}})
+		if err != nil {
+			r.stop(err)
+		}
+	}()
+	return r
+}
+
+func (r *stream) stop(err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.err == nil {
+		r.err = err
+	}
+	r.changed.Broadcast()
+}
+
+func (r *stream) admit(end int64) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for end-r.read > int64(len(r.ring)) && r.err == nil {
+		r.changed.Wait()
+	}
+	return r.err
+}
+
+func (r *stream) put(p Piece) error {
+	n := copy(r.ring[p.Offset%int64(len(r.ring)):], p.Data)
+	copy(r.ring, p.Data[n:])
+	r.s.Advance(int64(len(p.Data)))
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.early[p.Offset] = p.Offset + int64(len(p.Data))
+	for end, ok := r.early[r.ready]; ok; end, ok = r.early[r.ready] {
+		delete(r.early, r.ready)
+		r.ready = end
+		r.changed.Broadcast()
+	}
+	return nil
+}
+
+func (r *stream) Read(p []byte) (int, error) {
+	r.mu.Lock()
+	for r.read == r.ready && r.read < r.end && r.err == nil {
+		r.changed.Wait()
+	}
+	from, n, err := r.read, min(r.ready-r.read, int64(len(p))), r.err
+	r.mu.Unlock()
+	switch {
+	case from == r.end:
+		return 0, io.EOF
+	case n == 0:
+		return 0, err
+	}
+	copied := copy(p[:n], r.ring[from%int64(len(r.ring)):])
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.read += int64(copied)
+	r.changed.Broadcast()
+	return copied, nil
+}
+
+func (r *stream) Close() error {
+	r.stop(errAbandoned)
+	return nil
+}
