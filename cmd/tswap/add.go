@@ -1,0 +1,93 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/node"
+)
+
+func (a *app) add() *cobra.Command {
+	var (
+		o     node.AddOptions
+		quiet bool
+	)
+	cmd := &cobra.Command{
+		Use:   "add PATH",
+		Short: "Import a file or folder, pin it and print its CID",
+		Long: `Import a file or folder into the repo and pin it. Model files are recognised by
+their content and cut at tensor boundaries. Symlinks are followed.`,
+		Example: `  tswap add ./model
+  tswap add --in-place -q ./model              # no second copy; prints the CID alone
+  tswap add --profile unixfs-v0-2015 ./model   # the CID that stock kubo gives`,
+		Args: takes("PATH"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+				added, err := a.importPath(ctx, c, args[0], o, quiet)
+				if err != nil {
+					return err
+				}
+				return a.print(added, func() error {
+					if quiet {
+						return a.line("%s", added.CID)
+					}
+					return a.line("added %s %s (%s)", added.CID, args[0], contents(added))
+				})
+			})
+		},
+	}
+	importFlags(cmd, &o)
+	flags := cmd.Flags()
+	flags.BoolVar(&o.InPlace, "in-place", false, "leave the bytes in their files, and store only where they are")
+	flags.BoolVarP(&quiet, "quiet", "q", false, "print the CID alone")
+	flags.BoolVarP(&quiet, "quieter", "Q", false, "the same as -q, as in kubo")
+	flags.BoolP("recursive", "r", false, "accepted, as in kubo; folders need no flag")
+	return cmd
+}
+
+func importFlags(cmd *cobra.Command, o *node.AddOptions) {
+	cmd.Flags().BoolVarP(&o.Hidden, "hidden", "H", false, "include files and folders whose names start with a dot")
+	cmd.Flags().StringVar(&o.Name, "name", "", "a `NAME` for the pin")
+	addSettings(cmd.Flags(), "profile")
+}
+
+func (a *app) importPath(ctx context.Context, c *api.Client, path string, o node.AddOptions, quiet bool) (node.Added, error) {
+	if path == "" {
+		return node.Added{}, usage("PATH is empty")
+	}
+	abs, err := absolute(path)
+	if err != nil {
+		return node.Added{}, err
+	}
+	o.Profile = a.settings.Profile
+	added, err := withProgress(a, quiet, false, func(show func(node.Progress)) (node.Added, error) {
+		return api.Add.Call(ctx, c, api.AddRequest{Path: abs, AddOptions: o}, show)
+	})
+	a.reportImport(added)
+	return added, err
+}
+
+// reportImport says on stderr what was left out or is amiss.
+func (a *app) reportImport(added node.Added) {
+	a.warn(added.Warnings)
+	if n := len(added.Hidden); n > 0 {
+		const shown = 3
+		names := strings.Join(added.Hidden[:min(n, shown)], ", ")
+		if n > shown {
+			names += ", …"
+		}
+		a.note("left out %s (%s); --hidden includes them", count(n, "hidden file"), names)
+	}
+}
+
+func contents(added node.Added) string {
+	text := fmt.Sprintf("%s, %s", size(added.Bytes), count(added.Files, "file"))
+	if added.Tensors > 0 {
+		text += ", " + count(added.Tensors, "tensor")
+	}
+	return text
+}

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/internal/config"
+)
+
+func (a *app) cat() *cobra.Command {
+	var offset, length sizeFlag
+	cmd := &cobra.Command{
+		Use:   "cat REF",
+		Short: "Write a file's bytes to stdout",
+		Example: `  tswap cat CID/config.json --from ADDR
+  tswap cat CID/model.safetensors --offset 8 --length 1KiB`,
+		Args: takes("REF"),
+	}
+	cmd.Flags().Var(&offset, "offset", "skip this `SIZE` first")
+	cmd.Flags().Var(&length, "length", "write at most this `SIZE`")
+	fetching := a.fetchFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
+			request := api.CatRequest{Ref: args[0], FetchOptions: fetching(), Offset: int64(offset)}
+			if cmd.Flags().Changed("length") {
+				request.Length = new(int64(length))
+			}
+			return c.Cat(ctx, request, a.stdout)
+		})
+	}
+	return cmd
+}
+
+// sizeFlag is a number of bytes that may be written with a unit.
+type sizeFlag int64
+
+func (*sizeFlag) Type() string { return "size" }
+
+func (s *sizeFlag) String() string {
+	if *s == 0 {
+		return ""
+	}
+	return size(int64(*s))
+}
+
+func (s *sizeFlag) Set(text string) error {
+	n, err := config.ParseSize(text)
+	*s = sizeFlag(n)
+	return err
+}

@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/node"
+)
+
+const resumes = "; the same command goes on from here"
+
+func (a *app) get() *cobra.Command {
+	var (
+		o     node.GetOptions
+		quiet bool
+	)
+	cmd := &cobra.Command{
+		Use:   "get REF",
+		Short: "Fetch a model, or any file or folder",
+		Long: `Fetch a file or folder, verifying every block. The output gets its name only once
+it is whole and on disk, and the node then serves it from there. After an
+interruption, the same command goes on from where it stopped.
+
+REF is CID[/path], /ipfs/…, ipfs://… or a gateway URL.`,
+		Example: `  tswap get CID --from ADDR -o ./model
+  tswap get CID --tensor 'model.layers.1[0-3].*' -o part.safetensors
+  tswap get CID --include '*.json'
+  tswap get NEW --base OLD -o ./model-v2`,
+		Args:        takes("REF"),
+		Annotations: map[string]string{afterInterrupt: resumes},
+	}
+	flags := cmd.Flags()
+	flags.StringVarP(&o.Output, "output", "o", "", "the `PATH` to write (default: REF's last name, or its CID)")
+	flags.StringArrayVar(&o.Tensors, "tensor", nil, "fetch only the tensors that match `GLOB`, into one safetensors file; may be repeated")
+	flags.StringArrayVar(&o.Include, "include", nil, "fetch only the files that match `GLOB`; may be repeated")
+	flags.StringVar(&o.Base, "base", "", "the `REF` of an earlier version that this node holds: fetch only the differences")
+	flags.BoolVar(&o.Keep, "keep", false, "also store the content in the repo, and pin it")
+	flags.BoolVarP(&o.Force, "force", "f", false, "overwrite existing files")
+	flags.BoolVarP(&quiet, "quiet", "q", false, "show no progress and no summary")
+	fetching := a.fetchFlags(cmd)
+
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if o.Output == "-" {
+			return usage("get writes files; `tswap cat` writes to stdout")
+		}
+		if o.Dir, err = absolute("."); err != nil && !filepath.IsAbs(o.Output) {
+			return err
+		}
+		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
+			o.FetchOptions = fetching()
+			got, err := withProgress(a, quiet, true, func(show func(node.Progress)) (node.Got, error) {
+				return api.Get.Call(ctx, c, api.GetRequest{Ref: args[0], GetOptions: o}, show)
+			})
+			if err != nil {
+				return err
+			}
+			a.warn(got.Warnings)
+			return a.print(got, func() error {
+				if quiet {
+					return nil
+				}
+				what := count(got.Files, "file")
+				if len(o.Tensors) > 0 {
+					what = count(got.Tensors, "tensor")
+				}
+				return a.line("saved %s: %s, %s", relative(got.Path), what, summary(got.Transfer))
+			})
+		})
+	}
+	return cmd
+}
+
+// summary says how much came, how fast and from where.
+func summary(t node.Transfer) string {
+	text := fmt.Sprintf("%s in %s (%s)", size(t.Bytes), duration(t.Seconds), rate(float64(t.Bytes)/t.Seconds))
+	if len(t.Peers) == 0 {
+		return text + ", all of it already here"
+	}
+	text += " from " + count(len(t.Peers), "peer")
+	if t.WireBytes < t.Bytes/100*95 {
+		text += ", " + size(t.WireBytes) + " on the wire"
+	}
+	return text
+}
+
+// absolute returns a path as a daemon must be given it.
+func absolute(path string) (string, error) {
+	abs, err := filepath.Abs(path)
+	if err == nil && !utf8.ValidString(abs) {
+		return "", fmt.Errorf("the path %q is not UTF-8", abs)
+	}
+	return abs, err
+}
+
+// relative shortens a path that lies under the current folder.
+func relative(path string) string {
+	if dir, err := os.Getwd(); err == nil {
+		if rel, err := filepath.Rel(dir, path); err == nil && filepath.IsLocal(rel) {
+			return rel
+		}
+	}
+	return path
+}

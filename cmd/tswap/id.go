@@ -1,0 +1,43 @@
+package main
+
+import (
+	"context"
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+)
+
+func (a *app) id() *cobra.Command {
+	return &cobra.Command{
+		Use:     "id",
+		Short:   "Print the node's peer ID and addresses",
+		Example: `  tswap id --json`,
+		Args:    takes(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+				id, err := api.ID.Call(ctx, c, api.None{}, nil)
+				if err != nil {
+					return err
+				}
+				if id.HTTP == "" {
+					id.ShareCaveat = "no daemon is running, so the node has no addresses"
+				}
+				return a.print(id, func() error { return a.printIdentity(id) })
+			})
+		},
+	}
+}
+
+func (a *app) printIdentity(id api.Identity) error {
+	err := errors.Join(a.line("id       %s", id.ID), a.line("network  %s", id.Network))
+	for _, addr := range id.Addrs {
+		err = errors.Join(err, a.line("address  %s", addr))
+	}
+	if id.HTTP == "" {
+		a.note("%s", id.ShareCaveat)
+		return err
+	}
+	return errors.Join(err, a.line("http     %s", id.HTTP))
+}

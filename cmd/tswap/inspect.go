@@ -1,0 +1,53 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/node"
+)
+
+func (a *app) inspect() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "inspect REF",
+		Short: "List a model's tensors, fetching only its headers",
+		Long:  "List the tensors of a safetensors, GGUF, PyTorch, NumPy or ONNX file, or of all those in a folder.",
+		Example: `  tswap inspect CID --from ADDR
+  tswap inspect CID/model.gguf --json`,
+		Args: takes("REF"),
+	}
+	fetching := a.fetchFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
+			found, err := api.Inspect.Call(ctx, c, api.RefRequest{Ref: args[0], FetchOptions: fetching()}, nil)
+			if err != nil {
+				return err
+			}
+			a.warn(found.Warnings)
+			return a.print(found, func() error { return a.printTensors(found) })
+		})
+	}
+	return cmd
+}
+
+func (a *app) printTensors(found node.Inspection) error {
+	heading, several := "NAME DTYPE SHAPE SIZE", len(found.Files) > 1
+	if several {
+		heading += " FILE"
+	}
+	var total int64
+	err := table(a, heading, found.Tensors, func(t node.TensorInfo) []string {
+		total += t.Size
+		row := []string{t.Name, t.DType, strings.ReplaceAll(fmt.Sprint(t.Shape), " ", ", "), size(t.Size)}
+		if several {
+			row = append(row, t.File)
+		}
+		return row
+	})
+	a.note("%s, %s, in %s", count(len(found.Tensors), "tensor"), size(total), count(len(found.Files), "file"))
+	return err
+}

@@ -1,0 +1,110 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/session"
+)
+
+func (a *app) sessions() *cobra.Command {
+	list := func(cmd *cobra.Command, _ []string) error {
+		return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+			list, err := api.Sessions.Call(ctx, c, api.None{}, nil)
+			if err != nil {
+				return err
+			}
+			return a.print(list, func() error {
+				if len(list.Sessions) == 0 {
+					a.note("no sessions; only a daemon's fetches are listed")
+				}
+				return table(a, "ID STATE DONE TOTAL PEERS WHAT", list.Sessions, func(s session.Info) []string {
+					peers := max(s.Connected, len(s.Sources))
+					return []string{fmt.Sprint(s.ID), string(s.State), size(s.Done), size(s.Total), strconv.Itoa(peers), s.Label}
+				})
+			})
+		})
+	}
+	cmd := &cobra.Command{
+		Use:   "sessions",
+		Short: "List, pause, resume or cancel the daemon's fetches",
+		Example: `  tswap sessions
+  tswap sessions pause 3`,
+		Args: takes(),
+		RunE: list,
+	}
+	cmd.AddCommand(
+		&cobra.Command{Use: "ls", Short: "List the fetches that run, and the last few that ended", Example: "  tswap sessions ls --json", Args: takes(), RunE: list},
+		a.control("pause", "paused", "Stop a fetch from asking for more", api.Pause),
+		a.control("resume", "resumed", "Let a paused fetch go on", api.Resume),
+		a.control("cancel", "cancelled", "End a fetch, keeping what has arrived", api.Cancel),
+		a.watch(),
+	)
+	return cmd
+}
+
+func (a *app) control(verb, done, short string, op api.Op[api.SessionRequest, api.None, api.None]) *cobra.Command {
+	return &cobra.Command{
+		Use:     verb + " ID",
+		Short:   short,
+		Example: "  tswap sessions " + verb + " 3",
+		Args:    takes("ID"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			id, err := strconv.ParseUint(args[0], 10, 64)
+			if err != nil {
+				return usage("%q is not a session's number", args[0])
+			}
+			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+				request := api.SessionRequest{ID: id}
+				if _, err := op.Call(ctx, c, request, nil); err != nil {
+					return err
+				}
+				return a.print(request, func() error { return a.line("%s session %d", done, id) })
+			})
+		},
+	}
+}
+
+func (a *app) watch() *cobra.Command {
+	return &cobra.Command{
+		Use:     "watch",
+		Short:   "Print the events of every fetch, until Ctrl-C",
+		Example: "  tswap sessions watch --json",
+		Args:    takes(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			dir, err := a.repoDir()
+			if err != nil {
+				return err
+			}
+			c, _, err := api.Find(cmd.Context(), dir)
+			if err != nil {
+				return fmt.Errorf("no daemon is running on %s, so there is nothing to watch", dir)
+			}
+			ctx, cancel := context.WithCancelCause(cmd.Context())
+			defer cancel(nil)
+			_, err = api.Watch.Call(ctx, c, api.None{}, func(e session.Event) {
+				if err := a.print(e, func() error { return a.line("%d %s%s", e.Session, e.Kind, eventDetail(e)) }); err != nil {
+					cancel(err)
+				}
+			})
+			return err
+		},
+	}
+}
+
+func eventDetail(e session.Event) (text string) {
+	if e.CID.Defined() {
+		text += " " + e.CID.String()
+	}
+	if e.Stats != nil {
+		text += fmt.Sprintf(" %d of %d blocks", e.Stats.BlocksReceived+e.Stats.BlocksReused, e.Stats.TotalBlocks)
+	}
+	if e.Error != "" {
+		text += ": " + e.Error
+	}
+	return text
+}

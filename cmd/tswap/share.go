@@ -1,0 +1,85 @@
+package main
+
+import (
+	"context"
+	"path/filepath"
+	"strings"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/node"
+)
+
+func (a *app) share() *cobra.Command {
+	o := node.AddOptions{InPlace: true}
+	cmd := &cobra.Command{
+		Use:   "share PATH",
+		Short: "Serve a file or folder, and print the line that fetches it",
+		Long: `Add a file or folder in place, without a copy, and print the one line to paste on
+another machine. It serves until Ctrl-C; if a daemon is running, that serves instead.`,
+		Example: `  tswap share ./model
+  tswap share --network private ./model`,
+		Args: takes("PATH"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.serve(cmd, func(ctx context.Context, c *api.Client, own bool) error {
+				added, err := a.importPath(ctx, c, args[0], o, false)
+				if err != nil {
+					return err
+				}
+				id, err := api.ID.Call(ctx, c, api.None{}, nil)
+				if err != nil {
+					return err
+				}
+				if id.ShareCaveat != "" {
+					a.note("note: %s", id.ShareCaveat)
+				}
+				by := "through the running daemon"
+				if own {
+					by = "until Ctrl-C"
+				}
+				a.note("sharing %s (%s) %s. On the other machine, run:", args[0], contents(added), by)
+				result := struct {
+					node.Added
+					Addrs   []string `json:"addrs"`
+					Command string   `json:"command"`
+				}{added, id.ShareAddrs, getLine(added.CID, args[0], id)}
+				return a.print(result, func() error { return a.line("%s", result.Command) })
+			})
+		},
+	}
+	importFlags(cmd, &o)
+	daemonFlags(cmd)
+	return cmd
+}
+
+// getLine returns the command that fetches what was shared from path.
+func getLine(cid, path string, id api.Identity) string {
+	words := []string{"tswap", "get", cid}
+	for _, addr := range id.ShareAddrs {
+		words = append(words, "--from", addr)
+	}
+	if id.Network == node.Private {
+		words = append(words, "--network", "private")
+	}
+	if abs, err := filepath.Abs(path); err == nil {
+		words = append(words, "-o", plainName(filepath.Base(abs)))
+	}
+	return strings.Join(words, " ")
+}
+
+// plainName returns a name that needs no quotes in any shell: the other machine's
+// is unknown, and they disagree on quoting.
+func plainName(name string) string {
+	plain := strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) || unicode.IsMark(r) || strings.ContainsRune("._-+", r) {
+			return r
+		}
+		return '_'
+	}, name)
+	if plain = strings.TrimLeft(plain, "-."); plain == "" {
+		return "model"
+	}
+	return plain
+}

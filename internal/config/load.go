@@ -1,0 +1,69 @@
+package config
+
+import (
+	"fmt"
+	"os"
+	"strings"
+)
+
+// Origin says what gave a setting its value.
+type Origin string
+
+// The origins, the weakest first.
+const (
+	FromDefault Origin = "default"
+	FromFile    Origin = "file"
+	FromEnv     Origin = "environment"
+	FromFlag    Origin = "flag"
+)
+
+// Value is a setting as it was written.
+type Value struct {
+	Key    Key
+	Values []string
+	Origin Origin
+}
+
+// ValueError is a bad value from a flag or from the environment.
+type ValueError struct{ error }
+
+// Load returns the settings in force, and where each came from. flags holds the
+// values given on the command line, by flag.
+func Load(path string, flags map[string][]string) (Settings, []Value, error) {
+	var s Settings
+	file, err := readFile(path)
+	if err != nil {
+		return s, nil, err
+	}
+	var all []Value
+	for _, k := range Keys() {
+		v, where := Value{k, k.split(k.Default), FromDefault}, ""
+		if e, ok := file.find(k); ok {
+			v.Values, v.Origin = e.values, FromFile
+		}
+		if text := strings.TrimSpace(os.Getenv(k.Env())); text != "" {
+			v.Values, v.Origin, where = k.split(text), FromEnv, k.Env()
+		}
+		if values, ok := flags[k.Flag]; ok {
+			v.Values, v.Origin, where = values, FromFlag, "--"+k.Flag
+		}
+		if err := k.set(&s, v.Values); err != nil {
+			return s, nil, ValueError{fmt.Errorf("%s: %w", where, err)}
+		}
+		all = append(all, v)
+	}
+	return s, all, nil
+}
+
+func (k Key) split(text string) []string {
+	switch {
+	case !k.List:
+		return []string{text}
+	case text == "":
+		return []string{}
+	}
+	return strings.Split(text, ",")
+}
+
+// Check reports whether values will do for the key.
+func (k Key) Check(values []string) error { return k.set(new(Settings), values) }

@@ -1,0 +1,100 @@
+package p2p
+
+import (
+	"context"
+	"net"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/core/sec"
+	"github.com/libp2p/go-libp2p/p2p/net/upgrader"
+	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
+
+	"github.com/tensorswap/tswap/internal/wire"
+)
+
+const (
+	recordSize     = 16 << 10
+	recordOverhead = 32
+)
+
+// batchedTLS is libp2p's TLS, except that the records of one write reach the
+// socket together. Go makes a system call for each 16 KiB record, and on a fast
+// link those calls cost more than the encryption.
+type batchedTLS struct{ *tls.Transport }
+
+func newBatchedTLS(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (*batchedTLS, error) {
+	t, err := tls.New(id, key, muxers)
+	return &batchedTLS{t}, err
+}
+
+func (t *batchedTLS) SecureInbound(ctx context.Context, c net.Conn, p peer.ID) (sec.SecureConn, error) {
+	return batched(ctx, c, p, t.Transport.SecureInbound)
+}
+
+func (t *batchedTLS) SecureOutbound(ctx context.Context, c net.Conn, p peer.ID) (sec.SecureConn, error) {
+	return batched(ctx, c, p, t.Transport.SecureOutbound)
+}
+
+func batched(ctx context.Context, c net.Conn, p peer.ID, secure func(context.Context, net.Conn, peer.ID) (sec.SecureConn, error)) (sec.SecureConn, error) {
+	socket := &corkable{Conn: c}
+	conn, err := secure(ctx, socket, p)
+	if err != nil {
+		return nil, err
+	}
+	return &batchedConn{SecureConn: conn, socket: socket}, nil
+}
+
+type batchedConn struct {
+	sec.SecureConn
+	socket  *corkable
+	writing sync.Mutex
+}
+
+func (c *batchedConn) Write(b []byte) (int, error) {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	if len(b) <= recordSize {
+		return c.SecureConn.Write(b)
+	}
+	c.socket.cork(len(b) + (len(b)/recordSize+1)*recordOverhead)
+	n, err := c.SecureConn.Write(b)
+	if flushErr := c.socket.flush(); flushErr != nil {
+		return 0, flushErr
+	}
+	return n, err
+}
+
+// corkable is a socket whose writes can be gathered.
+type corkable struct {
+	net.Conn
+	mu       sync.Mutex
+	gathered []byte // not nil while corked
+}
+
+func (c *corkable) cork(size int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.gathered = wire.Alloc(size)[:0]
+}
+
+func (c *corkable) Write(b []byte) (int, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.gathered == nil {
+		return c.Conn.Write(b)
+	}
+	c.gathered = append(c.gathered, b...)
+	return len(b), nil
+}
+
+func (c *corkable) flush() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, err := c.Conn.Write(c.gathered)
+	wire.Free(c.gathered)
+	c.gathered = nil
+	return err
+}

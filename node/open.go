@@ -1,0 +1,124 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/session"
+)
+
+// File reads a file of a DAG, fetching and verifying its blocks as they are
+// needed, in bounded memory. ReadAt and Range are safe for concurrent use; Read
+// and Seek are for one goroutine.
+type File struct {
+	fetch *fetch
+	file  *session.File
+	cid   string
+	// release ends the fetch, once.
+	release func()
+
+	offset int64
+	stream io.ReadCloser // of the bytes from offset, or nil
+}
+
+// Open opens the file that ref names. It stays usable until it is closed, ctx
+// ends or a read fails. What it fetches is not kept.
+func (n *Node) Open(ctx context.Context, ref string, o FetchOptions) (*File, error) {
+	f, err := n.begin(ctx, "read", ref, o, keepsNothing)
+	if err != nil {
+		return nil, err
+	}
+	e, err := f.resolve()
+	switch {
+	case err != nil:
+	case e.IsDir():
+		err = errors.New("it is a folder; `tswap ls` lists it")
+	case e.Node.Kind == dag.Symlink:
+		err = fmt.Errorf("it is a symlink to %q", e.Node.Data)
+	}
+	if err != nil {
+		return nil, f.end(err)
+	}
+	file := &File{fetch: f, file: f.File(e, nil), cid: e.CID.String()}
+	file.release = sync.OnceFunc(func() { _ = f.end(context.Cause(f.Context())) })
+	// A file that nobody closes must not keep the node from closing.
+	context.AfterFunc(f.Context(), file.release)
+	return file, nil
+}
+
+// CID returns the file's own CID.
+func (f *File) CID() string { return f.cid }
+
+// Size returns the file's length.
+func (f *File) Size() int64 { return f.file.Size() }
+
+// Range returns a reader of up to length bytes from offset. It fetches ahead,
+// but never past those bytes.
+func (f *File) Range(offset, length int64) io.ReadCloser {
+	offset = min(max(offset, 0), f.Size())
+	length = min(max(length, 0), f.Size()-offset)
+	f.fetch.Expect(length)
+	return explained{f.file.Stream(offset, length), f.fetch}
+}
+
+type explained struct {
+	io.ReadCloser
+	fetch *fetch
+}
+
+func (r explained) Read(p []byte) (int, error) {
+	n, err := r.ReadCloser.Read(p)
+	return n, r.fetch.explainRead(err)
+}
+
+func (f *fetch) explainRead(err error) error {
+	if errors.Is(err, io.EOF) {
+		return io.EOF
+	}
+	return f.explain(err)
+}
+
+// ReadAt implements io.ReaderAt. It fetches nothing ahead.
+func (f *File) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := f.file.ReadAt(p, offset)
+	return n, f.fetch.explainRead(err)
+}
+
+// Read implements io.Reader.
+func (f *File) Read(p []byte) (int, error) {
+	if f.stream == nil {
+		f.stream = f.Range(f.offset, f.Size())
+	}
+	n, err := f.stream.Read(p)
+	f.offset += int64(n)
+	return n, err
+}
+
+// Seek implements io.Seeker.
+func (f *File) Seek(offset int64, whence int) (int64, error) {
+	switch whence {
+	case io.SeekCurrent:
+		offset += f.offset
+	case io.SeekEnd:
+		offset += f.Size()
+	}
+	if offset < 0 {
+		return f.offset, invalid("seek to a negative offset")
+	}
+	if offset != f.offset && f.stream != nil {
+		_ = f.stream.Close()
+		f.stream = nil
+	}
+	f.offset = offset
+	return offset, nil
+}
+
+// Close stops the fetch behind the file.
+func (f *File) Close() error {
+	f.release()
+	return nil
+}
