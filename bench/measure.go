@@ -90,7 +90,8 @@ func findPrograms(ctx context.Context, o options, dir string, progress io.Writer
 }
 
 func version(r *rig.Rig, program string) (string, error) {
-	out, err := r.Run(rig.Command{Args: []string{program, "version"}})
+	unused := r.Path("repo") // so that neither program reads the user's own
+	out, err := r.Run(rig.Command{Args: []string{program, "version"}, Env: []string{"IPFS_PATH=" + unused, "TSWAP_REPO=" + unused}})
 	line, _, _ := strings.Cut(out, "\n")
 	return strings.Replace(strings.TrimSpace(line), "ipfs version", "kubo", 1), err
 }

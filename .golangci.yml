@@ -1,0 +1,114 @@
+version: "2"
+
+run:
+  build-tags: [interop]
+  relative-path-mode: gomod
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [github.com/tensorswap/tswap]
+
+linters:
+  default: standard # errcheck, govet, ineffassign, staticcheck, unused
+  enable:
+    - bidichk
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - errorlint
+    - fatcontext
+    - gocheckcompilerdirectives
+    - gocritic
+    - godox
+    - intrange
+    - makezero
+    - mirror
+    - nilnesserr
+    - nolintlint
+    - nosprintfhostport
+    - reassign
+    - sloglint
+    - unconvert
+    - unparam
+    - usestdlibvars
+    - wastedassign
+
+  exclusions:
+    presets: [std-error-handling]
+    rules:
+      # Neither can see through a test's helpers.
+      - { path: _test\.go$, linters: [bodyclose, unparam] }
+      # Which side of De Morgan's law reads better is the author's choice.
+      - { text: "^QF1001:", linters: [staticcheck] }
+
+  settings:
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+
+    # Imports point down this list: a layer may not import one that stands before
+    # it. Tests may, to put a package to work in a real node.
+    depguard:
+      rules:
+        node:
+          files: ["${base-path}/node/**", "!$test"]
+          deny:
+            - &api { pkg: github.com/tensorswap/tswap/internal/api, desc: &up "it is a higher layer" }
+            - &web { pkg: github.com/tensorswap/tswap/internal/web, desc: *up }
+            - &doors { pkg: github.com/tensorswap/tswap/internal/doors, desc: *up }
+        session:
+          files: ["${base-path}/session/**", "!$test"]
+          deny: [*api, *web, *doors, &node { pkg: github.com/tensorswap/tswap/node, desc: *up }]
+        provider:
+          files: ["${base-path}/internal/provider/**", "!$test"]
+          deny: [*api, *web, *doors, *node, &session { pkg: github.com/tensorswap/tswap/session, desc: *up }]
+        wires:
+          files: ["${base-path}/bitswap/**", "${base-path}/tensorswap/**", "!$test"]
+          deny: [*api, *web, *doors, *node, *session, &provider { pkg: github.com/tensorswap/tswap/internal/provider, desc: *up }]
+        # Any layer may import these, so they lean on none that does I/O with peers.
+        leaves:
+          files: ["${base-path}/internal/{dag,disk,pick,squeeze,synth,throttle,wire}/**", "!$test"]
+          deny: &wires-and-up
+            - *api
+            - *web
+            - *doors
+            - *node
+            - *session
+            - *provider
+            - &bitswap { pkg: github.com/tensorswap/tswap/bitswap, desc: *up }
+            - &tensorswap { pkg: github.com/tensorswap/tswap/tensorswap, desc: *up }
+        scheduler:
+          files: ["${base-path}/scheduler/**", "!$test"]
+          deny: *wires-and-up
+        peerscore:
+          files: ["${base-path}/peerscore/**", "!$test"]
+          deny: [*api, *web, *doors, *node, *session, *provider, *bitswap, *tensorswap,
+            &scheduler { pkg: github.com/tensorswap/tswap/scheduler, desc: *up }]
+        blockstore:
+          files: ["${base-path}/blockstore/**", "!$test"]
+          deny: [*api, *web, *doors, *node, *session, *provider, *bitswap, *tensorswap, *scheduler,
+            &peerscore { pkg: github.com/tensorswap/tswap/peerscore, desc: *up }]
+        model:
+          files: ["${base-path}/model/**", "!$test"]
+          deny: [*api, *web, *doors, *node, *session, *provider, *bitswap, *tensorswap, *scheduler, *peerscore,
+            { pkg: github.com/tensorswap/tswap/blockstore, desc: *up }]
+        stream:
+          files: ["${base-path}/stream/**", "!$test"]
+          list-mode: lax
+          allow: [github.com/tensorswap/tswap/stream/]
+          deny: [{ pkg: github.com/tensorswap/tswap/, desc: the protocol libraries know nothing of tswap }]
+
+        no-io:
+          files: ["${base-path}/scheduler/**", "${base-path}/peerscore/**", "!$test"]
+          deny:
+            - { pkg: os$, desc: &pure "this package decides, and its caller acts" }
+            - { pkg: net$, desc: *pure }
+        rig:
+          files: ["$all", "!${base-path}/bench/**", "!$test"]
+          deny: [{ pkg: github.com/tensorswap/tswap/internal/rig, desc: it is for tests and the benchmark }]
