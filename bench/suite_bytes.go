@@ -30,6 +30,7 @@ var bytesSuite = suite{"bytes", []benchCase{
 
 const (
 	tswapRow = "tswap"
+	plainRow = "tswap, compression off"
 	kuboRow  = "tuned kubo"
 	pinRow   = "tuned kubo's pin add"
 
@@ -44,11 +45,12 @@ func (l *lab) pair(name string, t tool, uplink int64, work func(*trial) (sample,
 	}, work)
 }
 
-// layerTarget allows a layer's own size, 2% more, and 1 MiB.
+// layerTarget allows a layer's own size, 2% more, and 1 MiB. It holds with
+// compression off too, which could otherwise hide blocks fetched in vain.
 func layerTarget(spec synth.Spec) target {
 	size := float64(spec.LayerSize(chosenLayer))
 	name := fmt.Sprintf("tswap's wire bytes for a layer of %s", inMiB.format(size))
-	return target{name, median(tswapRow, wireBytes), atMost, 1.02*size + 1<<20, inMiB}
+	return target{name, highest(wireBytes, tswapRow, plainRow), atMost, 1.02*size + 1<<20, inMiB}
 }
 
 func oneLayer(l *lab) plan {
@@ -84,6 +86,7 @@ func oneLayer(l *lab) plan {
 		size: m.size, baseline: kuboRow + ", given the range",
 		rows: []row{
 			l.pair(tswapRow, defaultTswap, unlimited, byName, m),
+			l.pair(plainRow, plainTswap, unlimited, byName, m),
 			l.pair(kuboRow+", given the range", tunedKubo, unlimited, byRange, m),
 		},
 		targets: []target{layerTarget(spec)},
@@ -124,6 +127,7 @@ func retrained(l *lab) plan {
 		size: next.size, baseline: kuboRow,
 		rows: []row{
 			l.update(tswapRow, defaultTswap, old, next, false),
+			l.update(plainRow, plainTswap, old, next, false),
 			// Cutting by content is kubo's answer to a header that grows.
 			l.update(kuboRow+" with buzhash", kubo{tuned: true, chunker: "buzhash"}, old, next, false),
 			l.update(kuboRow, tunedKubo, old, next, false),
@@ -160,7 +164,7 @@ func slowLink(l *lab) plan {
 		size: m.size, baseline: kuboRow,
 		rows: []row{
 			l.pair(tswapRow, defaultTswap, link, fetch(m), m),
-			l.pair("tswap, compression off", plainTswap, link, fetch(m), m),
+			l.pair(plainRow, plainTswap, link, fetch(m), m),
 			l.pair(kuboRow, tunedKubo, link, fetch(m), m),
 		},
 		targets: []target{
@@ -173,9 +177,9 @@ func slowLink(l *lab) plan {
 func autoCompression(l *lab) plan {
 	m := l.chosenModel()
 	p := plan{
-		size: m.size, baseline: "tswap, compression off",
+		size: m.size, baseline: plainRow,
 		targets: []target{{"time in automatic mode, against off",
-			timeRatio("tswap, compression auto", "tswap, compression off"), atMost, 1.05, inTimes}},
+			timeRatio("tswap, compression auto", plainRow), atMost, 1.05, inTimes}},
 	}
 	for _, mode := range []string{"auto", "off", "on"} {
 		t := tswap{compression: mode}
