@@ -68,14 +68,15 @@ func nearSteps(pattern string) []step {
 	var steps []step
 	for p := strings.ToLower(pattern); p != "" && len(steps) < nearLength; p = p[1:] {
 		s := step{char: p[0], any: p[0] == '?', star: p[0] == '*'}
+		bracket, brace := strings.IndexByte(p, ']'), strings.IndexByte(p, '}')
 		switch {
 		case p[0] == '\\' && len(p) > 1:
 			p = p[1:]
 			s.char = p[0]
-		case p[0] == '[' && strings.Contains(p, "]"):
-			p, s.any = p[strings.Index(p, "]"):], true
-		case p[0] == '{' && strings.Contains(p, "}"):
-			p, s.star = p[strings.Index(p, "}"):], true
+		case p[0] == '[' && bracket > 0:
+			p, s.any = p[bracket:], true
+		case p[0] == '{' && brace > 0:
+			p, s.star = p[brace:], true
 		}
 		steps = append(steps, s)
 	}

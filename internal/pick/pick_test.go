@@ -163,7 +163,7 @@ func TestHeaderAlignsEveryTensor(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	file := append(header, make([]byte, 3+6+8)...)
+	file := slices.Concat(header, make([]byte, 3+6+8))
 	l, err := model.Parse(bytes.NewReader(file), int64(len(file)))
 	if err != nil {
 		t.Fatal(err)
