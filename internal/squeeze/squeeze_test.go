@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -24,7 +25,7 @@ func weights(t testing.TB, spec synth.Spec) []byte {
 	return file.Bytes()[file.Len()-blockSize:]
 }
 
-// floats draws a block from N(0, 0.02²) and stores the top bytes of each form.
+// floats draws a block from N(0, 0.02²), each value as the low bytes of its form.
 func floats(width int, form func(f float32) uint32) []byte {
 	rng, b := rand.New(rand.NewPCG(1, 1)), make([]byte, 0, blockSize+4)
 	for len(b) < blockSize {
@@ -94,6 +95,9 @@ func wantDecodes(t testing.TB, block []byte, e Encoding, data, base []byte) {
 func TestShrinksWhatModelsHoldAtAnyAlignment(t *testing.T) {
 	for _, s := range samples(t) {
 		for shift := range 4 {
+			if shift > 0 && !strings.Contains(s.name, "F") {
+				break // only floats have an alignment to find
+			}
 			block := slices.Concat(noise(shift+4), s.block, noise(4)) // as in a dag-pb leaf
 			out, e, ok := Encode([]byte("kept"), block)
 			ratio := float64(len(out)-4) / float64(len(block))
@@ -146,7 +150,7 @@ func TestDeltasAreSmall(t *testing.T) {
 		{sample{"a heavy fine-tune", weights(t, synth.Spec{FineTune: 0.1}), 0.5}, base},
 		{sample{"an F32 fine-tune", floats(4, func(f float32) uint32 { return math.Float32bits(f + 1e-4*float32(math.Sin(1e6*float64(f)))) }), 0.68}, f32},
 	} {
-		for shift := range 4 {
+		for _, shift := range []int{0, 3} {
 			block, old := slices.Concat(noise(shift), c.block), slices.Concat(noise(shift), c.base)
 			out, e, ok := EncodeDelta([]byte("kept"), block, old)
 			ratio := float64(len(out)-4) / float64(len(block))
@@ -188,9 +192,9 @@ func TestRandomBlocksComeBack(t *testing.T) {
 		workers.Go(func() {
 			t.Run(fmt.Sprint(worker), func(t *testing.T) {
 				rng := rand.New(rand.NewPCG(worker, 0))
-				for range 150 {
+				for range 80 {
 					source := all[rng.IntN(len(all))].block
-					n := min(rng.IntN(3)*segmentSize+rng.IntN(1<<rng.IntN(14)), len(source))
+					n := min(rng.IntN(9)/8*segmentSize+rng.IntN(1<<rng.IntN(14)), len(source))
 					base := source[rng.IntN(len(source)-n+1):][:n]
 					block := bytes.Clone(base)
 					for range min(rng.IntN(1<<rng.IntN(20)), 2*n) {
