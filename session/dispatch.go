@@ -106,7 +106,7 @@ func (x *Exchange) request(m *member, w *want) {
 	if w.queued() {
 		x.dequeue(w)
 	}
-	w.state = requested
+	w.become(requested)
 	a := &asked{r: r, w: w, urgency: in.urgency, base: in.base, at: x.now, alone: len(r.flight) == 0}
 	if a.alone {
 		r.heard, r.window.since = x.now, x.now

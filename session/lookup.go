@@ -43,7 +43,7 @@ func (x *Exchange) look(l lookup) {
 			switch {
 			case w.state != looking:
 			case looked:
-				w.state = missed
+				w.become(missed)
 			default:
 				// The session that was to look has ended. Another may share the want.
 				x.looking = slices.DeleteFunc(x.looking, func(other *want) bool { return other == w })
@@ -87,7 +87,7 @@ func (req *request) findLocally(alloc func(int) []byte) ([]byte, bool) {
 func (x *Exchange) admitMissed() {
 	for len(x.looking) > 0 && x.looking[0].state != looking {
 		if w := x.looking[0]; w.state == missed {
-			w.state = pending
+			w.become(pending)
 			x.enqueue(w)
 		}
 		x.looking = x.looking[1:]

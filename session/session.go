@@ -83,6 +83,7 @@ type Session struct {
 	blockTime time.Duration // the sum over stats.BlocksReceived
 	members   []*member
 	wants     map[*want]*interest
+	backlog   int // how many of wants are pending
 	ordered   uint64
 	lookOrder uint64
 	swarm     swarm

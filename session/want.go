@@ -77,6 +77,21 @@ type interest struct {
 	counted  bool // in the session's statistics
 }
 
+// become changes w's state, and with it its sessions' backlogs.
+func (w *want) become(state wantState) {
+	for _, in := range w.interests {
+		in.s.backlog += state.backlog() - w.state.backlog()
+	}
+	w.state = state
+}
+
+func (s wantState) backlog() int {
+	if s == pending {
+		return 1
+	}
+	return 0
+}
+
 func (w *want) queued() bool { return w.state == pending || w.state == retrying }
 
 func (w *want) interestOf(s *Session) *interest {
@@ -113,6 +128,7 @@ func (x *Exchange) add(req *request) {
 			s.progressed = x.now
 		}
 		s.wants[w] = in
+		s.backlog += w.state.backlog()
 		s.stats.TotalBlocks++
 	}
 	in.urgency = in.urgency.Raise(req.urgency)
@@ -174,7 +190,7 @@ func (x *Exchange) dequeue(w *want) {
 // requeue puts back a want once no peer is working on it.
 func (x *Exchange) requeue(w *want) {
 	if w.state == requested && len(w.asks) == 0 {
-		w.state = pending
+		w.become(pending)
 		x.enqueue(w)
 	}
 }
@@ -201,13 +217,14 @@ func (x *Exchange) refused(w *want, r *remote) {
 	}
 	x.wakeBy(w, x.now.Add(peerscore.Backoff(attempt, rand.Float64())))
 	if x.requeue(w); w.state == pending && !others {
-		w.state = retrying
+		w.become(retrying)
 	}
 }
 
 // release ends a session's interest, and with the last one the want.
 func (x *Exchange) release(w *want, in *interest) {
 	delete(in.s.wants, w)
+	in.s.backlog -= w.state.backlog()
 	for _, m := range in.s.members {
 		m.queue.Remove(w)
 	}
@@ -240,7 +257,7 @@ func (x *Exchange) withdraw(w *want) {
 	if w.slot >= 0 {
 		heap.Remove(&x.sleepers, w.slot)
 	}
-	w.state = delivering
+	w.become(delivering)
 }
 
 // wakeBy has w looked at again no later than t.
@@ -264,7 +281,7 @@ func (x *Exchange) wakeSleepers() {
 				w.absent = nil
 				w.attempts++
 			}
-			w.state = pending
+			w.become(pending)
 			x.enqueue(w)
 		case len(w.absent) > 0:
 			// The peer at work on it may yet fail, and leave only those that refused.
