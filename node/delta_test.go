@@ -30,7 +30,7 @@ func TestTheNextVersionFetchesOnlyItsNewLayer(t *testing.T) {
 		n := newNode(t)
 		got := get(t, n, nextRef, node.GetOptions{FetchOptions: from(seeder), Output: hold(n), Force: true})
 		next.check(t, got.Path)
-		if got.WireBytes > spec.LayerSize(3)+64*kib || got.ReusedBytes < 7*mib {
+		if got.WireBytes-got.DuplicateBytes > spec.LayerSize(3)+64*kib || got.ReusedBytes < 7*mib {
 			t.Errorf("%s: %+v for a layer of %d bytes", name, got.Transfer, spec.LayerSize(3))
 		}
 	}

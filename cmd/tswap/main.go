@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/tensorswap/tswap/internal/config"
@@ -39,7 +40,7 @@ func run() int {
 	case ctx.Err() != nil:
 		code, err = exitInterrupted, errors.New("interrupted"+cmd.Annotations[afterInterrupt])
 	case misused || !a.started:
-		code, err = exitUsage, fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
+		code, err = exitUsage, fmt.Errorf("%s; see `%s --help`", strings.Join(strings.Fields(err.Error()), " "), cmd.CommandPath())
 	case badValue || errors.Is(err, node.ErrInvalid):
 		code = exitUsage
 	}

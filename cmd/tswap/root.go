@@ -4,11 +4,14 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"log"
 	"log/slog"
 	"os"
 	"strings"
 	"unicode/utf8"
 
+	golog "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/gologshim"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
@@ -48,6 +51,7 @@ func (a *app) root() *cobra.Command {
 				}
 			}
 			a.started = true
+			a.routeLibraryLogs()
 			return nil
 		},
 	}
@@ -142,6 +146,18 @@ func (a *app) logger(level slog.Level) *slog.Logger {
 		level = slog.LevelDebug
 	}
 	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: level}))
+}
+
+// routeLibraryLogs keeps what libp2p and boxo log, which is mostly the ordinary
+// churn of a network, for --verbose.
+func (a *app) routeLibraryLogs() {
+	if a.verbose {
+		gologshim.SetDefaultHandler(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+		return
+	}
+	gologshim.SetDefaultHandler(slog.DiscardHandler)
+	golog.SetupLogging(golog.Config{Level: golog.LevelFatal})
+	log.SetOutput(io.Discard)
 }
 
 // takes checks a command's arguments against their names. One in brackets is
