@@ -20,7 +20,7 @@ func readAt(path string, buf []byte, offset int64) error {
 	if err != nil {
 		return &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	defer unix.Close(fd) //nolint:errcheck // nothing was written
+	defer unix.Close(fd)
 	for len(buf) > 0 {
 		switch n, err := unix.Pread(fd, buf, offset); {
 		case errors.Is(err, unix.EINTR):

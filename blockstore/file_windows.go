@@ -21,7 +21,7 @@ func readAt(path string, buf []byte, offset int64) error {
 		return &fs.PathError{Op: "open", Path: path, Err: err}
 	}
 	f := os.NewFile(uintptr(h), path)
-	defer f.Close() //nolint:errcheck // nothing was written
+	defer f.Close()
 	if info, err := f.Stat(); err == nil && !info.Mode().IsRegular() {
 		return fs.ErrNotExist
 	}

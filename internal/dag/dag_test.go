@@ -90,7 +90,7 @@ func TestFindsTheLinksThatIPLDDoes(t *testing.T) {
 		if len(want) != 3 || !slices.EqualFunc(links, want, func(l Link, c cid.Cid) bool { return l.CID == c }) {
 			t.Errorf("codec 0x%x: got %v, want %v", codec, links, want)
 		}
-		for n := range len(data) {
+		for n := range data {
 			if _, err := Links(c, data[:n]); err == nil {
 				t.Errorf("codec 0x%x: took the first %d bytes", codec, n)
 			}

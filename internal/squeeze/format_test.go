@@ -78,7 +78,7 @@ func TestRefusesDataOfAnotherLength(t *testing.T) {
 				t.Errorf("took %d bytes of %x", n, v.data)
 			}
 		}
-		if Decode(dst, v.e, append(v.data, 0), v.base) == nil || Decode(append(dst, 0), v.e, v.data, v.base) == nil {
+		if Decode(dst, v.e, append(v.data, 0), v.base) == nil || Decode(make([]byte, len(dst)+1), v.e, v.data, v.base) == nil {
 			t.Errorf("took %x with a byte more, or for a byte more", v.data)
 		}
 	}
