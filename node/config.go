@@ -60,6 +60,10 @@ type Config struct {
 	// counts as a failure. 0 means 5 s.
 	RequestTimeout time.Duration
 
+	// StorageLimit is the size in bytes past which the repo collects, by itself,
+	// what no pin or running call needs. 0 means never.
+	StorageLimit int64
+
 	// Log takes the node's diagnostics. Nil discards them.
 	Log *slog.Logger
 }

@@ -108,6 +108,9 @@ func (n *Node) Get(ctx context.Context, ref string, o GetOptions) (Got, error) {
 	if err := d.finish(err); err != nil {
 		return Got{}, err
 	}
+	if tensors == nil && d.include == nil {
+		n.announce(d.root.CID)
+	}
 	d.got.Transfer = d.transfer(d.root.CID)
 	if late := time.Since(d.started) - o.Deadline; o.Deadline > 0 && late > 0 {
 		d.warn("missed the deadline by %v", late.Round(time.Millisecond))

@@ -81,6 +81,7 @@ func New(cfg Config) (_ *Node, err error) {
 		return nil, err
 	}
 	n.startWires()
+	n.startCollector()
 	switch {
 	case cfg.Offline:
 	case len(listen) > 0:

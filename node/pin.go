@@ -70,7 +70,11 @@ func (n *Node) pin(p blockstore.Pin) error {
 			p.Name, p.InPlace, p.Added = cmp.Or(p.Name, old.Name), p.InPlace && old.InPlace, old.Added
 		}
 	}
-	return n.store.Pin(p)
+	if err := n.store.Pin(p); err != nil {
+		return err
+	}
+	n.announce(p.CID)
+	return nil
 }
 
 // Unpin removes the pin of ref, and returns its CID. It fetches nothing. The

@@ -40,7 +40,8 @@ it. It prints a line that begins with "ready" once it can be reached.`,
 }
 
 func daemonFlags(cmd *cobra.Command) {
-	addSettings(cmd.Flags(), "listen", "peers", "http", "upload_limit", "download_limit", "stranger_limit", "strategy", "request_timeout")
+	addSettings(cmd.Flags(), "listen", "peers", "http", "upload_limit", "download_limit", "stranger_limit", "strategy", "request_timeout", "storage_limit")
+	networkFlags(cmd)
 }
 
 // serve calls start with a client of the repo's daemon. If none was running, this

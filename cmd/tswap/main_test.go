@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -38,9 +39,14 @@ func TestScripts(t *testing.T) {
 }
 
 func TestEveryCommandHasAnExampleAndIsInTheManual(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/cli.md")
-	if err != nil {
-		t.Fatal(err)
+	pages, _ := filepath.Glob("../../docs/*.md")
+	var manual []byte
+	for _, page := range pages {
+		text, err := os.ReadFile(page)
+		if err != nil {
+			t.Fatal(err)
+		}
+		manual = append(manual, text...)
 	}
 	var check func(*cobra.Command)
 	check = func(cmd *cobra.Command) {
@@ -48,7 +54,7 @@ func TestEveryCommandHasAnExampleAndIsInTheManual(t *testing.T) {
 			t.Errorf("%s has no example", cmd.CommandPath())
 		}
 		if name := strings.TrimPrefix(cmd.CommandPath(), "tswap "); cmd.HasParent() && !cmd.HasSubCommands() && !bytes.Contains(manual, []byte("`"+name)) {
-			t.Errorf("docs/cli.md lacks %s", name)
+			t.Errorf("docs/ lacks %s", name)
 		}
 		for _, sub := range cmd.Commands() {
 			check(sub)
@@ -57,7 +63,7 @@ func TestEveryCommandHasAnExampleAndIsInTheManual(t *testing.T) {
 	check(new(app).root())
 	for _, key := range config.Keys() {
 		if !bytes.Contains(manual, []byte("| `"+key.Name+"` |")) {
-			t.Errorf("docs/cli.md lacks the setting %s", key.Name)
+			t.Errorf("docs/ lacks the setting %s", key.Name)
 		}
 	}
 }

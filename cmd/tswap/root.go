@@ -69,8 +69,9 @@ func (a *app) root() *cobra.Command {
 	}{
 		{"Move models:", []*cobra.Command{a.demo(), a.share(), a.get(), a.add()}},
 		{"Look inside:", []*cobra.Command{a.ls(), a.inspect(), a.cat()}},
-		{"Keep models:", []*cobra.Command{a.pin()}},
-		{"Run a node:", []*cobra.Command{a.daemon(), a.id(), a.peers(), a.sessions(), a.config(), a.version()}},
+		{"Keep models:", a.storeCommands()},
+		{"Join a swarm:", a.networkCommands()},
+		{"Run a node:", []*cobra.Command{a.daemon(), a.sessions(), a.config(), a.version()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
 		for _, c := range group.commands {
@@ -110,7 +111,9 @@ func addSettings(flags *pflag.FlagSet, names ...string) {
 		if key.List {
 			help += "; may be repeated"
 		}
-		flags.Var(&setting{key: key}, key.Flag, help)
+		if flag := flags.VarPF(&setting{key: key}, key.Flag, "", help); key.Default == "true" || key.Default == "false" {
+			flag.NoOptDefVal = "true"
+		}
 	}
 }
 

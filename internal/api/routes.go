@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"path/filepath"
+	"slices"
 
 	"github.com/tensorswap/tswap/internal/version"
 	"github.com/tensorswap/tswap/node"
@@ -15,11 +16,10 @@ type route interface {
 }
 
 func routes() []route {
-	return []route{
-		ID, Add, Get, List, Inspect, catRoute{},
-		PinAdd, PinRemove, PinList,
-		Peers, Unban, Sessions, Pause, Resume, Cancel, Watch,
-	}
+	return slices.Concat(
+		[]route{ID, Add, Get, List, Inspect, catRoute{}, Sessions, Pause, Resume, Cancel, Watch},
+		storeRoutes(), networkRoutes(),
+	)
 }
 
 // plain makes an op of a call that has no notes and cannot be cancelled.
@@ -58,15 +58,6 @@ type (
 		Ref string `json:"ref"`
 		node.FetchOptions
 	}
-	// PinRequest is for PinAdd.
-	PinRequest struct {
-		Ref string `json:"ref"`
-		node.PinOptions
-	}
-	// PeerRequest names a peer.
-	PeerRequest struct {
-		ID string `json:"id"`
-	}
 	// SessionRequest names a session.
 	SessionRequest struct {
 		ID uint64 `json:"id"`
@@ -78,18 +69,6 @@ type (
 	// Entries is from List.
 	Entries struct {
 		Entries []node.Entry `json:"entries"`
-	}
-	// Pins is from PinList.
-	Pins struct {
-		Pins []node.Pin `json:"pins"`
-	}
-	// Unpinned is from PinRemove.
-	Unpinned struct {
-		CID string `json:"cid"`
-	}
-	// PeerList is from Peers.
-	PeerList struct {
-		Peers []node.Peer `json:"peers"`
 	}
 	// SessionList is from Sessions.
 	SessionList struct {
@@ -132,24 +111,6 @@ var (
 	Inspect = Op[RefRequest, None, node.Inspection]{"inspect", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (node.Inspection, error) {
 		return s.node.Inspect(ctx, in.Ref, in.FetchOptions)
 	}}
-
-	PinAdd = Op[PinRequest, node.Progress, node.Transfer]{"pin/add", func(ctx context.Context, s *Server, in PinRequest, note func(node.Progress)) (node.Transfer, error) {
-		in.Progress = note
-		return s.node.Pin(ctx, in.Ref, in.PinOptions)
-	}}
-
-	PinRemove = Op[RefRequest, None, Unpinned]{"pin/rm", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (Unpinned, error) {
-		c, err := s.node.Unpin(ctx, in.Ref)
-		return Unpinned{c}, err
-	}}
-
-	PinList = plain("pin/ls", func(n *node.Node, _ None) (Pins, error) {
-		pins, err := n.Pins()
-		return Pins{pins}, err
-	})
-
-	Peers = plain("peers", func(n *node.Node, _ None) (PeerList, error) { return PeerList{n.Peers()}, nil })
-	Unban = plain("peers/unban", func(n *node.Node, in PeerRequest) (None, error) { return None{}, n.Unban(in.ID) })
 
 	Sessions = plain("sessions", func(n *node.Node, _ None) (SessionList, error) { return SessionList{n.Sessions()}, nil })
 	Pause    = plain("sessions/pause", func(n *node.Node, in SessionRequest) (None, error) { return None{}, n.PauseSession(in.ID) })

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -69,6 +70,10 @@ func list[T any](name, flag, help string, check func([]string) (T, error), field
 
 // Keys returns every setting, in the order in which to show them.
 func Keys() []Key {
+	return slices.Concat(commonKeys(), networkKeys())
+}
+
+func commonKeys() []Key {
 	return []Key{
 		one("network", "public", "the `NETWORK` to join: public, or private for the named peers alone",
 			parseNetwork, func(s *Settings) *node.Network { return &s.Node.Network }),
@@ -92,6 +97,8 @@ func Keys() []Key {
 			parseDuration, func(s *Settings) *time.Duration { return &s.Node.RequestTimeout }),
 		one("timeout", "30s", "give up a fetch after this `DURATION` without progress",
 			parseDuration, func(s *Settings) *time.Duration { return &s.Timeout }),
+		one("storage_limit", "0", "collect what no pin needs when the repo passes this `SIZE`; 0 is never",
+			ParseSize, func(s *Settings) *int64 { return &s.Node.StorageLimit }),
 		one("profile", "tensor-v1", "the `PROFILE` that cuts files into blocks: tensor-v1, unixfs-v1-2025 or unixfs-v0-2015",
 			model.ParseProfile, func(s *Settings) *model.Profile { return &s.Profile }),
 	}

@@ -1,0 +1,3 @@
+package main
+
+var networkSuite = suite{name: "network"}

@@ -1,0 +1,3 @@
+package config
+
+func networkKeys() []Key { return nil }
