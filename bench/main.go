@@ -17,6 +17,7 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -27,7 +28,7 @@ import (
 const minSize = 8 << 20
 
 type options struct {
-	cases []benchCase
+	cases []benchCase // nil unless --suite was given
 	only  *regexp.Regexp
 	size  int64
 	runs  int
@@ -71,7 +72,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 
 // parseFlags prints what is wrong, as well as returning it.
 func parseFlags(args []string, stderr io.Writer) (options, error) {
-	o := options{cases: suites[0].cases, size: 1 << 30}
+	o := options{size: 1 << 30}
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(stderr)
 	flags.Func("suite", "comma-separated `names` of suites or cases, or all (default "+suites[0].name+")\n"+suiteList(),
@@ -116,7 +117,7 @@ func benchmark(ctx context.Context, o options, stdout, stderr io.Writer) error {
 	var rep report
 	var err error
 	if o.load != "" {
-		rep, err = loadReport(o.load)
+		rep, err = loadReport(o.load, o.cases)
 	} else {
 		rep, err = measureAll(ctx, o, stderr)
 	}
@@ -126,7 +127,8 @@ func benchmark(ctx context.Context, o options, stdout, stderr io.Writer) error {
 	return errors.Join(err, publish(rep, o, stdout), rep.failure())
 }
 
-func loadReport(path string) (report, error) {
+// loadReport reads the results of the cases, or all results if cases is nil.
+func loadReport(path string, cases []benchCase) (report, error) {
 	text, err := os.ReadFile(path)
 	if err != nil {
 		return report{}, err
@@ -135,8 +137,9 @@ func loadReport(path string) (report, error) {
 	if err := json.Unmarshal(text, &rep); err != nil {
 		return report{}, fmt.Errorf("%s: %w", path, err)
 	}
+	rep.Cases = slices.DeleteFunc(rep.Cases, func(c caseResult) bool { return cases != nil && !hasCase(cases, c.Name) })
 	if len(rep.Cases) == 0 {
-		return rep, fmt.Errorf("%s holds no results", path)
+		return rep, fmt.Errorf("%s holds no results to show", path)
 	}
 	return rep, nil
 }

@@ -46,6 +46,9 @@ func measureAll(ctx context.Context, o options, progress io.Writer) (rep report,
 	if rep.Kubo, err = version(top, programs.Kubo); err != nil {
 		return rep, err
 	}
+	if o.cases == nil {
+		o.cases = suites[0].cases
+	}
 	for _, c := range o.cases {
 		result := measureCase(ctx, top, c, o, progress)
 		if ctx.Err() != nil {

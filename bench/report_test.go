@@ -165,6 +165,11 @@ func TestSavedResultsShowTheSameAndAFailedRowFails(t *testing.T) {
 	if second.String() != first.String() || code != 1 || !strings.Contains(stderr.String(), "failed in: loopback") {
 		t.Errorf("exit code %d, %q, and:\n%s", code, &stderr, &second)
 	}
+	second.Reset()
+	code = run(t.Context(), []string{"--load", saved, "--suite", "swarm"}, &second, &stderr)
+	if code != 0 || strings.Count(second.String(), "== ") != 1 {
+		t.Errorf("one suite: exit code %d, and:\n%s", code, &second)
+	}
 }
 
 func TestSteadyRateLeavesOutBothEnds(t *testing.T) {

@@ -57,6 +57,10 @@ func suiteList() string {
 	return strings.Join(lines, "\n")
 }
 
+func hasCase(cases []benchCase, name string) bool {
+	return slices.ContainsFunc(cases, func(c benchCase) bool { return c.name == name })
+}
+
 // selectCases resolves a comma-separated list of suites and cases.
 func selectCases(list string) ([]benchCase, error) {
 	var chosen []benchCase
@@ -68,7 +72,7 @@ func selectCases(list string) ([]benchCase, error) {
 					continue
 				}
 				known = true
-				if !slices.ContainsFunc(chosen, func(other benchCase) bool { return other.name == c.name }) {
+				if !hasCase(chosen, c.name) {
 					chosen = append(chosen, c)
 				}
 			}
