@@ -23,8 +23,9 @@ const (
 
 	// assumedCodecRate, in bytes a second, stands in until there is a sample.
 	assumedCodecRate = 400e6
-	// Smaller blocks say more of the clock than of the codec.
-	smallestTimed = 64 << 10
+	// The codec is sampled over this many bytes, in blocks of whatever size: it is
+	// many times slower on tiny ones.
+	codecSample = 512 << 10
 )
 
 // gauge measures one stream. A new stream compresses: a wrong guess costs a few
@@ -68,6 +69,8 @@ func (g *gauge) acked(total uint64, now time.Time) (float64, bool) {
 type pace struct {
 	mu      sync.Mutex
 	codec   float64
+	coded   int
+	coding  time.Duration
 	samples map[*gauge]sample
 }
 
@@ -77,13 +80,14 @@ type sample struct {
 }
 
 func (p *pace) encoded(size int, took time.Duration) {
-	if size < smallestTimed || took <= 0 {
-		return
-	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.coded, p.coding = p.coded+size, p.coding+took; p.coded < codecSample {
+		return
+	}
 	// Averaging the cost, not the rate, keeps a run of zeros from flattering it.
-	p.codec = 1 / (0.8/p.codecRate() + 0.2*took.Seconds()/float64(size))
+	p.codec = 1 / (0.8/p.codecRate() + 0.2*p.coding.Seconds()/float64(p.coded))
+	p.coded, p.coding = 0, 0
 }
 
 func (p *pace) codecRate() float64 {
