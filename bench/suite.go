@@ -9,7 +9,7 @@ import (
 )
 
 // suites lists all that can be measured. The first is the default.
-var suites = []suite{speedSuite, bytesSuite, swarmSuite, networkSuite, storeSuite}
+var suites = []suite{speedSuite, bytesSuite, swarmSuite, networkSuite, storeSuite, pushSuite}
 
 type suite struct {
 	name  string

@@ -42,6 +42,7 @@ it. It prints a line that begins with "ready" once it can be reached.`,
 func daemonFlags(cmd *cobra.Command) {
 	addSettings(cmd.Flags(), "listen", "peers", "http", "upload_limit", "download_limit", "stranger_limit", "strategy", "request_timeout", "storage_limit")
 	networkFlags(cmd)
+	doorFlags(cmd)
 }
 
 // serve calls start with a client of the repo's daemon. If none was running, this
@@ -61,7 +62,7 @@ func (a *app) serve(cmd *cobra.Command, start func(ctx context.Context, c *api.C
 	if n == nil {
 		return start(ctx, client, false)
 	}
-	server, err := api.Listen(n, dir, a.settings.HTTP)
+	server, err := api.Listen(n, api.Options{HTTP: a.settings.HTTP, Doors: a.settings.Doors})
 	if err != nil {
 		_ = n.Close()
 		return err

@@ -18,7 +18,7 @@ func listen(t *testing.T) (*Server, repo.Dir) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, err := Listen(n, dir, "127.0.0.1:0")
+	s, err := Listen(n, Options{HTTP: "127.0.0.1:0"})
 	if err != nil {
 		t.Fatal(err)
 	}

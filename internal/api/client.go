@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"sync"
 
+	"github.com/tensorswap/tswap/internal/doors"
 	"github.com/tensorswap/tswap/internal/repo"
 	"github.com/tensorswap/tswap/node"
 )
@@ -51,7 +52,8 @@ func (s *Server) Client() *Client { return newClient(s.url, s.token, nil) }
 // Embed serves a node to the client that it returns, and to no one else.
 func Embed(n *node.Node) (*Client, *Server) {
 	l := &pipes{conns: make(chan net.Conn), closed: make(chan struct{})}
-	s := serve(n, l, rand.Text(), "")
+	d, _ := doors.Open(n, doors.Config{}) // opening no door cannot fail
+	s := serve(n, d, l, rand.Text(), "")
 	return newClient("http://localhost", s.token, l.dial), s
 }
 

@@ -18,7 +18,7 @@ type route interface {
 func routes() []route {
 	return slices.Concat(
 		[]route{ID, Add, Get, List, Inspect, catRoute{}, Sessions, Pause, Resume, Cancel, Watch},
-		storeRoutes(), networkRoutes(),
+		storeRoutes(), networkRoutes(), doorRoutes(),
 	)
 }
 
@@ -80,7 +80,7 @@ type (
 var (
 	ID = Op[None, None, Identity]{"id", func(_ context.Context, s *Server, _ None, _ func(None)) (Identity, error) {
 		id := Identity{
-			ID: s.node.ID(), Addrs: s.node.Addrs(), HTTP: s.url, Endpoints: map[string]string{},
+			ID: s.node.ID(), Addrs: s.node.Addrs(), HTTP: s.url, Endpoints: s.doors.Endpoints(),
 			Network: s.node.Network(), Version: version.String(),
 		}
 		id.ShareAddrs, id.ShareCaveat = s.node.ShareAddrs()

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/doors"
 	"github.com/tensorswap/tswap/internal/repo"
 	"github.com/tensorswap/tswap/node"
 )
@@ -29,6 +30,7 @@ const (
 // Server answers the control API for a node.
 type Server struct {
 	node  *node.Node
+	doors *doors.Doors
 	token string
 	url   string // empty unless it listens on the network
 	http  *http.Server
@@ -36,8 +38,15 @@ type Server struct {
 	unpublish func()
 }
 
-func serve(n *node.Node, l net.Listener, token, url string) *Server {
-	s := &Server{node: n, token: token, url: url, unpublish: func() {}}
+// Options says what a daemon serves.
+type Options struct {
+	// HTTP is the HOST:PORT to listen on.
+	HTTP  string
+	Doors doors.Config
+}
+
+func serve(n *node.Node, d *doors.Doors, l net.Listener, token, url string) *Server {
+	s := &Server{node: n, doors: d, token: token, url: url, unpublish: func() {}}
 	mux := http.NewServeMux()
 	for _, r := range routes() {
 		name, handler := r.route(s)
@@ -50,7 +59,8 @@ func serve(n *node.Node, l net.Listener, token, url string) *Server {
 
 // Listen serves the API on a loopback HOST:PORT, and leaves its URL and token in
 // the node's repo for clients to find.
-func Listen(n *node.Node, dir repo.Dir, address string) (*Server, error) {
+func Listen(n *node.Node, o Options) (*Server, error) {
+	dir, address := repo.Dir(n.Repo()), o.HTTP
 	if host, _, err := net.SplitHostPort(address); err != nil {
 		return nil, invalid("%q is not HOST:PORT", address)
 	} else if !isLoopback(host) {
@@ -64,10 +74,15 @@ func Listen(n *node.Node, dir repo.Dir, address string) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w; choose another address with --http", err)
 	}
-	s := serve(n, l, token, "http://"+l.Addr().String())
+	d, err := doors.Open(n, o.Doors)
+	if err != nil {
+		_ = l.Close()
+		return nil, err
+	}
+	s := serve(n, d, l, token, "http://"+l.Addr().String())
 	s.unpublish = func() { _ = os.Remove(dir.API()) }
 	if err := disk.WriteFile(dir.API(), []byte(s.url+"\n"), 0o600); err != nil {
-		_ = s.http.Close()
+		_ = s.Close()
 		return nil, err
 	}
 	return s, nil
@@ -114,7 +129,7 @@ func (s *Server) guard(next http.Handler) http.Handler {
 // Close closes the node, which ends the calls in progress, and then the server.
 func (s *Server) Close() error {
 	s.unpublish()
-	err := s.node.Close()
+	err := errors.Join(s.doors.Close(), s.node.Close())
 	ctx, cancel := context.WithTimeout(context.Background(), closePatience)
 	defer cancel()
 	_ = s.http.Shutdown(ctx)

@@ -17,6 +17,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/tensorswap/tswap/internal/address"
+	"github.com/tensorswap/tswap/internal/doors"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node"
 	"github.com/tensorswap/tswap/peerscore"
@@ -27,6 +28,7 @@ import (
 type Settings struct {
 	Node    node.Config
 	HTTP    string
+	Doors   doors.Config
 	Profile model.Profile
 	Timeout time.Duration
 }
@@ -70,7 +72,7 @@ func list[T any](name, flag, help string, check func([]string) (T, error), field
 
 // Keys returns every setting, in the order in which to show them.
 func Keys() []Key {
-	return slices.Concat(commonKeys(), networkKeys())
+	return slices.Concat(commonKeys(), networkKeys(), doorKeys())
 }
 
 func commonKeys() []Key {

@@ -1,0 +1,3 @@
+package main
+
+var pushSuite = suite{name: "push"}

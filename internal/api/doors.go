@@ -1,0 +1,3 @@
+package api
+
+func doorRoutes() []route { return nil }

@@ -1,0 +1,3 @@
+package config
+
+func doorKeys() []Key { return nil }
