@@ -2,7 +2,11 @@ package main
 
 import "github.com/spf13/cobra"
 
-func (a *app) doorCommands() []*cobra.Command { return nil }
+func (a *app) doorCommands() []*cobra.Command {
+	return []*cobra.Command{a.push(), a.token()}
+}
 
 // doorFlags adds a daemon's flags for its doors.
-func doorFlags(*cobra.Command) {}
+func doorFlags(cmd *cobra.Command) {
+	addSettings(cmd.Flags(), "serve", "door_host", "door_cert", "door_key")
+}
