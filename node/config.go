@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/libp2p/go-libp2p-kad-dht/amino"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
@@ -20,15 +21,29 @@ type Network string
 const (
 	// Public is the IPFS network. Anyone who learns a CID can fetch it.
 	Public Network = "public"
-	// Private starts from the named peers alone, and makes no other contact.
+	// Private starts from the named peers alone and runs the LAN DHT among them. It
+	// makes no other contact.
 	Private Network = "private"
+)
+
+// Relay says how a node relays for others that are behind a NAT.
+type Relay string
+
+// The ways to relay.
+const (
+	RelayOff Relay = "off"
+	// RelayCapped carries 128 KiB for 2 minutes: enough to punch a hole.
+	RelayCapped Relay = "capped"
+	// RelayUncapped also carries the transfer when no hole can be punched.
+	RelayUncapped Relay = "uncapped"
 )
 
 // DefaultStrangerLimit is what a peer on a public address gets unless it is
 // named, in bytes a second.
 const DefaultStrangerLimit = 10_000_000
 
-// Config sets up a Node. Only Repo is required.
+// Config sets up a Node. Only Repo is required. A swarm.key in the repo, in
+// kubo's format, keeps the node to the peers that have the same.
 type Config struct {
 	// Repo is the folder for the node's identity and blocks.
 	Repo string
@@ -37,14 +52,41 @@ type Config struct {
 	// Listen holds multiaddrs, every one of which must work. Empty means TCP, QUIC
 	// and WebSocket on all interfaces, on ports 4747 and 4748 if they are free.
 	Listen []string
-	// Peers holds the addresses of trusted peers. They are asked for whatever is
-	// fetched, and are served without the limit for strangers.
+	// Peers holds the addresses of trusted peers. They are kept connected, are asked
+	// for whatever is fetched, and are served without the limit for strangers.
 	Peers []string
 	// Offline keeps the node off the network altogether.
 	Offline bool
 	// Transient says that the node will exit after one job, so that it leaves the
-	// default ports to a daemon.
+	// default ports to a daemon, announces nothing, and routes only when it must.
 	Transient bool
+
+	// Bootstrap holds the addresses of the peers through which a public node joins
+	// the DHT, and Routers the URLs of its delegated routers. In both, "auto" is
+	// the standard ones, or nothing with a swarm key, and "none" is nothing. Empty
+	// means "auto".
+	Bootstrap, Routers []string
+	// Allow, unless empty, holds the IDs of the only peers beside Peers with which
+	// the node exchanges blocks.
+	Allow []string
+	// Advertise holds multiaddrs at which the node can be reached but which it
+	// cannot see, such as a forwarded port.
+	Advertise []string
+	// Relays holds the addresses of relays through which to be reached. If it is
+	// empty, a public node that is behind a NAT finds its own.
+	Relays []string
+	// RelayServer is RelayOff if empty.
+	RelayServer Relay
+	// NoMDNS and NoPortMapping keep a public node from looking for neighbours, and
+	// from asking its router to forward ports.
+	NoMDNS, NoPortMapping bool
+	// NoAnnounce keeps the node from announcing what it holds. It still serves it.
+	NoAnnounce bool
+	// AnnounceInterval is how often everything is announced again. 0 means 22 hours.
+	AnnounceInterval time.Duration
+	// DNSServer is the HOST:PORT to ask for DNSLinks. Empty means the system's on the
+	// public network, and none on a private one.
+	DNSServer string
 
 	// UploadLimit and DownloadLimit cap the whole node, in bytes a second. 0 is no
 	// limit.
@@ -68,31 +110,45 @@ type Config struct {
 	Log *slog.Logger
 }
 
+// addresses holds a Config's addresses, parsed.
+type addresses struct {
+	listen, advertise []ma.Multiaddr
+	named, relays     []peer.AddrInfo
+	allowed           []peer.ID
+}
+
 // complete checks c, fills in its defaults and parses its addresses.
-func (c Config) complete() (_ Config, listen []ma.Multiaddr, named []peer.AddrInfo, err error) {
+func (c Config) complete() (_ Config, a addresses, err error) {
 	c.Network = cmp.Or(c.Network, Public)
 	c.StrangerLimit = cmp.Or(c.StrangerLimit, DefaultStrangerLimit)
 	c.Compression = cmp.Or(c.Compression, tensorswap.CompressAuto)
 	c.Strategy = cmp.Or(c.Strategy, peerscore.BestScore)
+	c.RelayServer = cmp.Or(c.RelayServer, RelayOff)
+	c.AnnounceInterval = cmp.Or(c.AnnounceInterval, amino.DefaultReprovideInterval)
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
 
 	_, badCompression := tensorswap.ParseCompression(string(c.Compression))
 	_, badStrategy := peerscore.ParseStrategy(string(c.Strategy))
 	switch bad := cmp.Or(badCompression, badStrategy); {
 	case bad != nil:
-		return c, nil, nil, invalid("%v", bad)
+		return c, a, invalid("%v", bad)
 	case c.Repo == "":
-		return c, nil, nil, invalid("no repo is named")
+		return c, a, invalid("no repo is named")
 	case c.Network != Public && c.Network != Private:
-		return c, nil, nil, invalid("unknown network %q; choose public or private", c.Network)
-	case c.UploadLimit < 0 || c.DownloadLimit < 0 || c.RequestTimeout < 0:
-		return c, nil, nil, invalid("a limit or a timeout is negative")
+		return c, a, invalid("unknown network %q; choose public or private", c.Network)
+	case c.RelayServer != RelayOff && c.RelayServer != RelayCapped && c.RelayServer != RelayUncapped:
+		return c, a, invalid("unknown way to relay %q; choose off, capped or uncapped", c.RelayServer)
+	case c.UploadLimit < 0 || c.DownloadLimit < 0 || c.RequestTimeout < 0 || c.AnnounceInterval < 0:
+		return c, a, invalid("a limit or a timeout is negative")
 	}
-	if listen, err = address.Listen(c.Listen); err != nil {
-		return c, nil, nil, invalid("%v", err)
+	var bad [5]error
+	a.listen, bad[0] = address.Listen(c.Listen)
+	a.advertise, bad[1] = address.Advertised(c.Advertise)
+	a.named, bad[2] = address.Peers(c.Peers)
+	a.relays, bad[3] = address.Hosts(c.Relays)
+	a.allowed, bad[4] = address.IDs(c.Allow)
+	if err := cmp.Or(bad[:]...); err != nil {
+		return c, a, invalid("%v", err)
 	}
-	if named, err = address.Peers(c.Peers); err != nil {
-		return c, nil, nil, invalid("%v", err)
-	}
-	return c, listen, named, nil
+	return c, a, nil
 }

@@ -22,7 +22,8 @@ const progressEvery = 100 * time.Millisecond
 
 // FetchOptions applies to every call that may fetch blocks.
 type FetchOptions struct {
-	// From holds the addresses of peers to fetch from, beside any that the node finds.
+	// From holds the addresses of peers and gateways to fetch from, beside any that
+	// the node finds.
 	From []string `json:"from,omitempty"`
 	// Timeout is how long to wait without progress. 0 means 30 s.
 	Timeout time.Duration `json:"timeout_ns,omitempty"`
@@ -54,6 +55,8 @@ type fetch struct {
 	urgency scheduler.Urgency
 	verb    string
 	started time.Time
+	// capped says why a dial is waiting for a way around a relay, if one is.
+	capped func() string
 	// stop undoes begin.
 	stop func()
 }
@@ -77,10 +80,6 @@ const (
 // begin starts a fetch. The caller must end it.
 func (n *Node) begin(ctx context.Context, verb, text string, o FetchOptions, seeds keeps) (*fetch, error) {
 	f := &fetch{verb: verb, started: time.Now(), urgency: urgency(scheduler.Urgency{Priority: scheduler.Normal}, o.Priority, o.Deadline)}
-	var err error
-	if f.ref, err = address.ParseRef(text); err != nil {
-		return nil, invalid("%v", err)
-	}
 	from, err := address.Peers(o.From)
 	switch {
 	case err != nil:
@@ -90,11 +89,14 @@ func (n *Node) begin(ctx context.Context, verb, text string, o FetchOptions, see
 	case o.Timeout < 0 || o.Deadline < 0:
 		return nil, invalid("a timeout or a deadline is negative")
 	}
+	if f.ref, err = n.resolveRef(ctx, text, o); err != nil {
+		return nil, err
+	}
 	ctx, leave, err := n.enter(ctx)
 	if err != nil {
 		return nil, err
 	}
-	f.job = n.store.Begin()
+	f.job, f.capped = n.store.Begin(), n.host.Capped
 	f.Session = n.exchange.Start(ctx, session.Options{
 		Label: verb + " " + f.ref.String(),
 		Root:  f.ref.Root,
@@ -103,6 +105,7 @@ func (n *Node) begin(ctx context.Context, verb, text string, o FetchOptions, see
 		Peers:   slices.DeleteFunc(from, func(p peer.AddrInfo) bool { return p.ID == n.host.ID() }),
 		Urgency: f.urgency,
 		Timeout: o.Timeout,
+		Patient: n.public(),
 		Seeds:   bool(seeds),
 	})
 	quiet := report(o.Progress, f.progress)
@@ -129,6 +132,9 @@ func (f *fetch) progress() Progress {
 	if p.Total > 0 {
 		p.Total = max(p.Total, p.Done)
 	}
+	if p.Peers == 0 {
+		p.Note = f.capped()
+	}
 	for _, source := range info.Sources {
 		if source.Throttled > 0 {
 			p.Note = fmt.Sprintf("%s limits strangers to %s/s; its operator can name this node with --peer",
@@ -153,6 +159,8 @@ func (f *fetch) explain(err error) error {
 	switch {
 	case err == nil:
 		return nil
+	case errors.Is(err, ErrUnavailable) && f.capped != nil && f.capped() != "":
+		return fmt.Errorf("%s %s: %w; it was still %s", f.verb, f.ref, err, f.capped())
 	case errors.Is(err, ErrUnavailable):
 		return fmt.Errorf("%s %s: %w; name a source that has it with --from", f.verb, f.ref, err)
 	}

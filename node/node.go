@@ -6,8 +6,9 @@
 // holds, what it has fetched included. Every byte that it returns has been
 // checked against its CID.
 //
-// Wherever a method takes a ref, that is CID[/path], /ipfs/…, ipfs://… or a
-// gateway URL. A peer's address is a multiaddr that ends in /p2p/ID.
+// Wherever a method takes a ref, that is CID[/path], /ipfs/…, ipfs://…, /ipns/…,
+// ipns://… or a gateway URL. A peer's address is a multiaddr that ends in /p2p/ID,
+// or the URL of a trustless gateway.
 package node
 
 import (
@@ -19,16 +20,15 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/tensorswap/tswap/bitswap"
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/provider"
 	"github.com/tensorswap/tswap/internal/repo"
-	"github.com/tensorswap/tswap/internal/version"
-	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/node/internal/p2p"
+	"github.com/tensorswap/tswap/node/internal/routing"
+	"github.com/tensorswap/tswap/node/internal/trustless"
 	"github.com/tensorswap/tswap/peerscore"
 	"github.com/tensorswap/tswap/session"
 	"github.com/tensorswap/tswap/tensorswap"
@@ -49,6 +49,10 @@ type Node struct {
 	exchange   *session.Exchange
 	tensorswap *tensorswap.Wire
 	bitswap    *bitswap.Wire
+	gateways   *trustless.Wire
+	router     *routing.Router
+	announcer  *routing.Announcer // nil if the node announces nothing
+	naming     sync.Mutex         // held while the node's name changes
 
 	// ctx ends when Close is called, which then waits for calls.
 	ctx     context.Context
@@ -62,7 +66,7 @@ type Node struct {
 // New opens the repo, or makes it, and starts a node on it. It fails with
 // ErrLocked if another node has the repo.
 func New(cfg Config) (_ *Node, err error) {
-	cfg, listen, named, err := cfg.complete()
+	cfg, addrs, err := cfg.complete()
 	if err != nil {
 		return nil, err
 	}
@@ -77,17 +81,20 @@ func New(cfg Config) (_ *Node, err error) {
 	if err := n.openRepo(); err != nil {
 		return nil, err
 	}
-	if err := n.startHost(named); err != nil {
+	if err := n.startHost(addrs); err != nil {
 		return nil, err
 	}
 	n.startWires()
 	n.startCollector()
 	switch {
 	case cfg.Offline:
-	case len(listen) > 0:
-		err = n.host.Listen(listen)
+	case len(addrs.listen) > 0:
+		err = n.host.Listen(addrs.listen)
 	default:
 		err = n.host.ListenAnywhere(!cfg.Transient)
+	}
+	if err == nil {
+		err = n.join()
 	}
 	return n, err
 }
@@ -108,25 +115,6 @@ func (n *Node) openRepo() error {
 	}
 	n.onClose(n.store.Close)
 	return nil
-}
-
-func (n *Node) startHost(named []peer.AddrInfo) error {
-	key, err := n.repo.Identity()
-	if err != nil {
-		return err
-	}
-	n.host, err = p2p.New(p2p.Config{
-		Key:       key,
-		UserAgent: "tswap/" + version.String(),
-		Named:     named,
-		Refuses: func(id peer.ID) bool {
-			return n.cfg.Offline || n.peers.Status(id, time.Now()).State == peerscore.Failed
-		},
-	})
-	if err == nil {
-		n.onClose(n.host.Close)
-	}
-	return err
 }
 
 func (n *Node) startWires() {
@@ -155,6 +143,7 @@ func (n *Node) startWires() {
 	}
 	if !n.cfg.Offline {
 		fetching.Neighbours = func() []peer.AddrInfo { return n.host.Neighbours(protocols()) }
+		fetching.Find = n.router.Find
 		if crashed := n.repo.MarkOnline(); crashed {
 			fetching.ExcuseStraysUntil = time.Now().Add(strayPeriod)
 		}
@@ -165,36 +154,16 @@ func (n *Node) startWires() {
 		Server: n.provider, Receiver: n.exchange.Receiver(), Compression: n.cfg.Compression, Log: n.cfg.Log,
 	})
 	n.bitswap = bitswap.New(n.host, bitswap.Config{Server: n.provider, Receiver: n.exchange.Receiver(), Log: n.cfg.Log})
+	n.gateways = trustless.New(n.exchange.Receiver(), userAgent())
 	n.onClose(func() error {
 		n.exchange.Close()
+		n.gateways.Close()
 		// Closing the connections first frees any stream that is stuck in a write.
 		err := n.host.Network().Close()
 		n.tensorswap.Close()
 		n.bitswap.Close()
-		return err
+		return errors.Join(err, n.router.Close())
 	})
-}
-
-// protocols returns the wires in order of preference.
-func protocols() []protocol.ID {
-	return append([]protocol.ID{tensorswap.Protocol}, bitswap.Protocols()...)
-}
-
-func (n *Node) dial(ctx context.Context, info peer.AddrInfo) (wire.Link, error) {
-	s, err := n.host.OpenStream(ctx, info, protocols())
-	switch {
-	case err != nil:
-		return nil, err
-	case s.Protocol() == tensorswap.Protocol:
-		return n.tensorswap.Link(s), nil
-	}
-	return n.bitswap.Link(s), nil
-}
-
-func (n *Node) banned(id peer.ID) {
-	status := n.peers.Status(id, time.Now())
-	n.cfg.Log.Info("banned a peer", "peer", wire.Name(id), "until", status.BannedUntil.Format(time.TimeOnly), "why", status.BanReason)
-	_ = n.host.Network().ClosePeer(id)
 }
 
 // enter starts a call that uses the store. Its context ends when the node

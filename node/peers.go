@@ -9,7 +9,9 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/tensorswap/tswap/internal/address"
 	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/node/internal/trustless"
 	"github.com/tensorswap/tswap/peerscore"
 )
 
@@ -27,8 +29,23 @@ func (n *Node) Addrs() []string { return texts(n.host.FullAddrs()) }
 // not work from there, caveat says why.
 func (n *Node) ShareAddrs() (addrs []string, caveat string) {
 	best, local := n.host.SharedAddrs()
-	if local {
+	reach := n.host.Reach()
+	const remedy = "forward a port and name it with --advertise, or name a relay with --relay"
+	switch {
+	case local:
 		caveat = "this node listens on loopback alone, so only this machine can fetch from it; see --listen"
+	case len(reach.Confirmed) > 0:
+	case len(reach.Relayed) > 0:
+		caveat = "this node may be behind a NAT: from afar, a peer calls through a relay and punches a hole, which some NATs prevent"
+	case len(reach.Untested) > 0:
+	case n.public() || len(n.cfg.Relays) > 0:
+		caveat = "these addresses work on the local network only: this node has no public one and no relay yet. " +
+			"Peers look it up again by its ID; if that fails, " + remedy
+	default:
+		caveat = "these addresses work on the local network only; from beyond it, " + remedy
+	}
+	if n.host.Keyed() {
+		caveat = strings.TrimSuffix("the other machine needs this repo's swarm.key; "+caveat, "; ")
 	}
 	return texts(best), caveat
 }
@@ -108,6 +125,9 @@ func (n *Node) describePeer(id peer.ID, p *Peer) {
 		p.State, p.Addr = peerscore.Connected, conns[0].RemoteMultiaddr().String()
 	case p.State == peerscore.Init:
 		p.State = peerscore.Disconnected
+	}
+	if address.IsURL(string(id)) {
+		p.Protocol = trustless.Protocol
 	}
 	if agent, err := n.host.Peerstore().Get(id, "AgentVersion"); err == nil {
 		p.Agent, _ = agent.(string)

@@ -21,6 +21,8 @@ const (
 	stalledAfter      = time.Second
 	maxSearchInterval = 16 * time.Second
 	searchTimeout     = time.Minute
+	// maxSearches lets a session ask again while a slow router holds on to a query.
+	maxSearches = 6
 
 	probesPerSearch = 16
 	// maxProbes bounds what all sessions together have out with one peer.
@@ -65,7 +67,7 @@ func (x *Exchange) tendSearch(s *Session) {
 	}
 	x.dropProbes(s)
 	x.probeNeighbours(s, c)
-	if x.cfg.Find != nil && q.running == 0 {
+	if x.cfg.Find != nil && q.running < maxSearches {
 		x.find(s, s.opts.Root)
 		if file := s.fileOf(missing[0]); stalled && file != s.opts.Root {
 			x.find(s, file)

@@ -63,6 +63,9 @@ func (a *app) importPath(ctx context.Context, c *api.Client, path string, o node
 	if err != nil {
 		return node.Added{}, err
 	}
+	if err := a.checkExposure(ctx, c); err != nil {
+		return node.Added{}, err
+	}
 	o.Profile = a.settings.Profile
 	added, err := withProgress(a, quiet, false, func(show func(node.Progress)) (node.Added, error) {
 		return api.Add.Call(ctx, c, api.AddRequest{Path: abs, AddOptions: o}, show)

@@ -133,10 +133,11 @@ func (a *app) fetchFlags(cmd *cobra.Command) func() node.FetchOptions {
 		priority int32
 		flags    = cmd.Flags()
 	)
-	flags.StringArrayVar(&o.From, "from", nil, "the `ADDR` of a peer to fetch from; may be repeated")
+	flags.StringArrayVar(&o.From, "from", nil, "the `ADDR` of a peer to fetch from, or a trustless gateway's URL; may be repeated")
 	flags.DurationVar(&o.Deadline, "deadline", 0, "needed within this `DURATION`: overtake other fetches as that time nears")
 	flags.Int32Var(&priority, "priority", scheduler.Normal, "rank `N` among this node's fetches: 0 low, 100 normal, 200 high, 300 urgent")
 	addSettings(flags, "timeout", "peers", "listen", "download_limit", "upload_limit", "strategy")
+	routingFlags(cmd)
 	return func() node.FetchOptions {
 		o.Timeout, o.Priority = a.settings.Timeout, &priority
 		return o

@@ -4,12 +4,21 @@ import (
 	"context"
 	"path/filepath"
 	"strings"
+	"time"
 	"unicode"
 
 	"github.com/spf13/cobra"
 
+	"github.com/tensorswap/tswap/internal/address"
 	"github.com/tensorswap/tswap/internal/api"
 	"github.com/tensorswap/tswap/node"
+)
+
+const (
+	// reachPatience is how long after its start a node may take to find a relay or
+	// map a port, before share makes do with its local addresses.
+	reachPatience = 5 * time.Second
+	reachPoll     = 100 * time.Millisecond
 )
 
 func (a *app) share() *cobra.Command {
@@ -24,11 +33,12 @@ another machine. It serves until Ctrl-C; if a daemon is running, that serves ins
 		Args: takes("PATH"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.serve(cmd, func(ctx context.Context, c *api.Client, own bool) error {
+				started := time.Now()
 				added, err := a.importPath(ctx, c, args[0], o, false)
 				if err != nil {
 					return err
 				}
-				id, err := api.ID.Call(ctx, c, api.None{}, nil)
+				id, err := a.awaitReach(ctx, c, own, started)
 				if err != nil {
 					return err
 				}
@@ -52,6 +62,22 @@ another machine. It serves until Ctrl-C; if a daemon is running, that serves ins
 	importFlags(cmd, &o)
 	daemonFlags(cmd)
 	return cmd
+}
+
+// awaitReach returns the node's identity. If the node is this command's own, and
+// may yet get an address that works from afar, it first gives that a moment.
+func (a *app) awaitReach(ctx context.Context, c *api.Client, own bool, started time.Time) (api.Identity, error) {
+	for first := true; ; first = false {
+		id, err := api.ID.Call(ctx, c, api.None{}, nil)
+		seeking := own && (id.Network == node.Public || len(a.settings.Node.Relays) > 0) && !address.AllLoopback(id.ShareAddrs)
+		if err != nil || !seeking || address.AnyPublic(id.ShareAddrs) || time.Since(started) > reachPatience {
+			return id, err
+		}
+		if first {
+			a.note("looking for an address that works beyond the local network")
+		}
+		time.Sleep(reachPoll)
+	}
 }
 
 // getLine returns the command that fetches what was shared from path.

@@ -21,17 +21,14 @@ func items(values []string) (all []string) {
 }
 
 // Peers reads multiaddrs that end in /p2p/ID, and gathers each peer's together.
-// A value may hold several, with commas between them.
+// A value may hold several, with commas between them. A gateway's URL becomes a
+// peer that has that URL for an ID.
 func Peers(values []string) ([]peer.AddrInfo, error) {
 	var peers []peer.AddrInfo
 	for _, text := range items(values) {
-		addr, err := ma.NewMultiaddr(text)
+		info, err := onePeer(text)
 		if err != nil {
-			return nil, fmt.Errorf("%q is not a peer's address; one looks like /ip4/192.0.2.1/tcp/4747/p2p/12D3Koo…", text)
-		}
-		info, err := peer.AddrInfoFromP2pAddr(addr)
-		if err != nil {
-			return nil, fmt.Errorf("the address %q does not end in /p2p/ID; `tswap id` on that machine prints it whole", text)
+			return nil, err
 		}
 		if i := slices.IndexFunc(peers, func(p peer.AddrInfo) bool { return p.ID == info.ID }); i >= 0 {
 			peers[i].Addrs = append(peers[i].Addrs, info.Addrs...)
@@ -40,6 +37,22 @@ func Peers(values []string) ([]peer.AddrInfo, error) {
 		}
 	}
 	return peers, nil
+}
+
+func onePeer(text string) (*peer.AddrInfo, error) {
+	if IsURL(text) {
+		url, err := Server(text)
+		return &peer.AddrInfo{ID: peer.ID(url)}, err
+	}
+	addr, err := ma.NewMultiaddr(text)
+	if err != nil {
+		return nil, fmt.Errorf("%q is not a peer's address; one looks like /ip4/192.0.2.1/tcp/4747/p2p/12D3Koo… or https://gateway.example", text)
+	}
+	info, err := peer.AddrInfoFromP2pAddr(addr)
+	if err != nil {
+		return nil, fmt.Errorf("the address %q does not end in /p2p/ID; `tswap id` on that machine prints it whole", text)
+	}
+	return info, nil
 }
 
 // Listen reads multiaddrs to listen on.
@@ -55,7 +68,8 @@ func Listen(values []string) ([]ma.Multiaddr, error) {
 	return addrs, nil
 }
 
-// AllLoopback reports whether values name no peer beyond this machine.
+// AllLoopback reports whether values name no peer beyond this machine. A gateway
+// does not count, as it never dials back.
 func AllLoopback(values []string) bool {
 	peers, _ := Peers(values) // what does not parse names no peer
 	return !slices.ContainsFunc(peers, func(p peer.AddrInfo) bool {

@@ -32,7 +32,7 @@ func ParseRef(text string) (Ref, error) {
 	if err != nil {
 		return Ref{}, err
 	}
-	names := slices.DeleteFunc(strings.Split(rest, "/"), func(name string) bool { return name == "" || name == "." })
+	names := segments(rest)
 	if len(names) == 0 {
 		return Ref{}, fmt.Errorf("%q names no CID", text)
 	}
@@ -43,17 +43,28 @@ func ParseRef(text string) (Ref, error) {
 	if err := dag.Check(root); err != nil {
 		return Ref{}, err
 	}
-	ref := Ref{Root: root}
-	for _, name := range names[1:] {
+	path, err := parsePath(names[1:], escaped)
+	if err != nil {
+		return Ref{}, err
+	}
+	return Ref{Root: root, Path: path}, nil
+}
+
+func segments(path string) []string {
+	return slices.DeleteFunc(strings.Split(path, "/"), func(name string) bool { return name == "" || name == "." })
+}
+
+func parsePath(names []string, escaped bool) (path []string, err error) {
+	for _, name := range names {
 		if plain, err := url.PathUnescape(name); escaped && err == nil {
 			name = plain
 		}
 		if name == ".." || name == "." || strings.Contains(name, "/") {
-			return Ref{}, fmt.Errorf("%q cannot be a name in a path", name)
+			return nil, fmt.Errorf("%q cannot be a name in a path", name)
 		}
-		ref.Path = append(ref.Path, name)
+		path = append(path, name)
 	}
-	return ref, nil
+	return path, nil
 }
 
 // trim also drops the invisible characters that come along with pasted text.
@@ -67,24 +78,34 @@ func withoutScheme(text string) (rest string, escaped bool, err error) {
 	if !isURL || strings.Contains(scheme, "/") {
 		return strings.TrimPrefix(strings.TrimPrefix(text, "/"), "ipfs/"), false, nil
 	}
-	if end := strings.IndexAny(after, "?#"); end >= 0 {
-		after = after[:end]
-	}
+	after = withoutQuery(after)
 	switch strings.ToLower(scheme) {
 	case "ipfs":
 		return strings.TrimPrefix(after, "ipfs/"), true, nil
 	case "http", "https":
 		host, path, _ := strings.Cut(after, "/")
-		if label, _, ok := strings.Cut(host, ".ipfs."); ok {
-			if _, err := cid.Decode(label); err == nil {
-				return label + "/" + path, true, nil
-			}
+		if label, ok := cidSubdomain(host); ok {
+			return label + "/" + path, true, nil
 		}
 		if _, rest, ok := strings.Cut("/"+path, "/ipfs/"); ok {
 			return rest, true, nil
 		}
 	}
 	return "", false, fmt.Errorf("%q is not an IPFS address: it has no /ipfs/CID", text)
+}
+
+func withoutQuery(url string) string {
+	if end := strings.IndexAny(url, "?#"); end >= 0 {
+		return url[:end]
+	}
+	return url
+}
+
+// cidSubdomain returns the CID in the host name of a subdomain gateway.
+func cidSubdomain(host string) (label string, ok bool) {
+	label, _, ok = strings.Cut(host, ".ipfs.")
+	_, err := cid.Decode(label)
+	return label, ok && err == nil
 }
 
 // String returns the ref as CID[/path].

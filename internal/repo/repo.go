@@ -81,8 +81,11 @@ func newIdentity(path string) (crypto.PrivKey, error) {
 // MarkOnline notes that a node is on the network, and reports whether the last
 // one that was left it without a goodbye. It is only a hint, so a full disk does
 // not make it fail.
-func (d Dir) MarkOnline() (crashed bool) {
-	f, err := os.OpenFile(d.file("online"), os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
+func (d Dir) MarkOnline() (crashed bool) { return d.mark("online") }
+
+// mark makes an empty file, and reports whether it was there already.
+func (d Dir) mark(name string) (existed bool) {
+	f, err := os.OpenFile(d.file(name), os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
 	if err == nil {
 		_ = f.Close()
 	}

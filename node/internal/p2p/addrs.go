@@ -87,11 +87,29 @@ func (h *Host) Introduced(by peer.ID, other peer.AddrInfo) peer.AddrInfo {
 	for _, c := range h.Network().ConnsToPeer(by) {
 		nearest = min(nearest, reachOf(c.RemoteMultiaddr()))
 	}
-	other.Addrs = slices.DeleteFunc(other.Addrs, func(a ma.Multiaddr) bool {
-		first, _ := ma.SplitFunc(a, func(c ma.Component) bool { return c.Code() == ma.P_CIRCUIT })
-		return other.ID == h.ID() || reachOf(first) < nearest || nearest == internet && !manet.IsPublicAddr(first)
-	})
+	if other.Addrs = noNearerThan(nearest, other.Addrs); other.ID == h.ID() {
+		other.Addrs = nil
+	}
 	return other
+}
+
+// Near reports whether an address is on this machine or its network. Nil is not.
+func Near(a ma.Multiaddr) bool { return len(a) > 0 && reachOf(a) <= lan }
+
+// NoNearerThan is Introduced for a teller at an address, or far away if that is
+// nil. It reuses addrs.
+func NoNearerThan(teller ma.Multiaddr, addrs []ma.Multiaddr) []ma.Multiaddr {
+	if !Near(teller) {
+		return noNearerThan(internet, addrs)
+	}
+	return noNearerThan(reachOf(teller), addrs)
+}
+
+func noNearerThan(nearest reach, addrs []ma.Multiaddr) []ma.Multiaddr {
+	return slices.DeleteFunc(addrs, func(a ma.Multiaddr) bool {
+		first, _ := ma.SplitFunc(a, func(c ma.Component) bool { return c.Code() == ma.P_CIRCUIT })
+		return reachOf(first) < nearest || nearest == internet && !manet.IsPublicAddr(first)
+	})
 }
 
 // FullAddrs returns the addresses at which the host can be dialed, with its ID,
@@ -116,13 +134,17 @@ func (h *Host) SharedAddrs() (addrs []ma.Multiaddr, local bool) {
 	if local = len(addrs) == 0; local {
 		addrs = all
 	}
-	// Each network gets its best two transports, and the farthest-reaching
-	// networks get their places first.
-	slices.SortStableFunc(addrs, func(a, b ma.Multiaddr) int { return cmp.Compare(reachOf(b), reachOf(a)) })
-	taken := make(map[string]int)
+	// Each network gets its best two transports, and each kind of network its turn,
+	// so that the many addresses of one kind crowd out no other.
+	perNetwork, perReach, turn := make(map[string]int), make(map[reach]int), make(map[string]int)
 	addrs = slices.DeleteFunc(addrs, func(a ma.Multiaddr) bool {
-		taken[a[0].String()]++
-		return taken[a[0].String()] > 2
+		if perNetwork[a[0].String()]++; perNetwork[a[0].String()] > 2 {
+			return true
+		}
+		perReach[reachOf(a)]++
+		turn[a.String()] = perReach[reachOf(a)]
+		return false
 	})
+	slices.SortStableFunc(addrs, func(a, b ma.Multiaddr) int { return cmp.Compare(turn[a.String()], turn[b.String()]) })
 	return addrs[:min(len(addrs), maxShared)], local
 }

@@ -25,17 +25,52 @@ const (
 	identifyPatience = 2 * time.Second
 )
 
+var (
+	// ErrUnreachable means that no connection could be made.
+	ErrUnreachable = errors.New("unreachable")
+	// ErrNoAddress is an ErrUnreachable for want of an address.
+	ErrNoAddress = fmt.Errorf("%w: no address is known", ErrUnreachable)
+)
+
+// Try dials a peer unless it is connected, however lately that has failed. The
+// error is one short line.
+func (h *Host) Try(ctx context.Context, info peer.AddrInfo) error {
+	h.prepare(info)
+	_, err := h.Network().DialPeer(ctx, info.ID)
+	return h.unreachable(err)
+}
+
+func (h *Host) prepare(info peer.AddrInfo) {
+	h.Peerstore().AddAddrs(info.ID, info.Addrs, peerstore.TempAddrTTL)
+	if s, ok := h.Network().(*swarm.Swarm); ok {
+		s.Backoff().Clear(info.ID) // the caller decides when to try again
+	}
+}
+
+func (h *Host) unreachable(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, swarm.ErrNoAddresses):
+		return ErrNoAddress
+	case strings.Contains(err.Error(), "failed to negotiate security protocol") && !strings.Contains(err.Error(), "mismatch"):
+		// With the wrong key, or none, each side sees only noise.
+		return fmt.Errorf("%w: it took the connection, but not the handshake; check that both have the same swarm.key, or none", ErrUnreachable)
+	}
+	return fmt.Errorf("%w: %s", ErrUnreachable, dialTrouble(err))
+}
+
 // OpenStream opens a stream on the first of protocols that the peer speaks. It
 // always waits for the peer's reply, so success shows that the peer is there.
 // The error is one short line.
 func (h *Host) OpenStream(ctx context.Context, info peer.AddrInfo, protocols []protocol.ID) (network.Stream, error) {
-	h.Peerstore().AddAddrs(info.ID, info.Addrs, peerstore.TempAddrTTL)
-	if s, ok := h.Network().(*swarm.Swarm); ok {
-		s.Backoff().Clear(info.ID) // the peer table decides when to try again
+	h.prepare(info)
+	if err := h.connect(ctx, info.ID); err != nil {
+		return nil, h.unreachable(err)
 	}
 	stream, err := h.Network().NewStream(ctx, info.ID)
 	if err != nil {
-		return nil, fmt.Errorf("unreachable: %s", dialTrouble(err))
+		return nil, h.unreachable(err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, negotiateTimeout)
 	defer cancel()
@@ -45,6 +80,7 @@ func (h *Host) OpenStream(ctx context.Context, info peer.AddrInfo, protocols []p
 		err = stream.SetProtocol(agreed)
 	}
 	if stop() && err == nil {
+		h.ConnManager().TagPeer(info.ID, wireTag, sourceWeight)
 		return stream, nil
 	}
 	_ = stream.Reset()
@@ -63,10 +99,10 @@ func (h *Host) OpenStream(ctx context.Context, info peer.AddrInfo, protocols []p
 func dialTrouble(err error) string {
 	failed, ok := errors.AsType[*swarm.DialError](err)
 	switch {
-	case errors.Is(err, swarm.ErrNoAddresses):
-		return "no address is known"
 	case errors.Is(err, swarm.ErrGaterDisallowedConnection):
 		return "this node refuses it"
+	case errors.Is(err, context.DeadlineExceeded) && !ok:
+		return "timed out"
 	case !ok || len(failed.DialErrors) == 0:
 		return oneLine(err.Error())
 	}
@@ -106,7 +142,7 @@ func (h *Host) ListenAddrsOf(id peer.ID) []ma.Multiaddr {
 func (h *Host) Neighbours(protocols []protocol.ID) []peer.AddrInfo {
 	distance := make(map[peer.ID]reach)
 	for _, c := range h.Network().Conns() {
-		if p, _ := h.Peerstore().FirstSupportedProtocol(c.RemotePeer(), protocols...); p != "" {
+		if p, _ := h.Peerstore().FirstSupportedProtocol(c.RemotePeer(), protocols...); p != "" && h.Allows(c.RemotePeer()) && !c.Stat().Limited {
 			distance[c.RemotePeer()] = reachOf(c.RemoteMultiaddr())
 		}
 	}

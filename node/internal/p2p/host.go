@@ -3,13 +3,17 @@ package p2p
 
 import (
 	"fmt"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/core/pnet"
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
@@ -30,8 +34,15 @@ const (
 type Config struct {
 	Key       crypto.PrivKey
 	UserAgent string
+	// SwarmKey, if not nil, is a secret that every peer must share.
+	SwarmKey pnet.PSK
 	// Named peers are trusted, and safe from the connection manager.
 	Named []peer.AddrInfo
+	// Allowed, unless empty, holds the only peers beside the named ones that may
+	// use the wires. With OnlyAllowed no other may even connect, but for relays.
+	Allowed     []peer.ID
+	OnlyAllowed bool
+	NAT         NAT
 	// Refuses reports whether to have no connection with a peer.
 	Refuses func(peer.ID) bool
 }
@@ -39,7 +50,14 @@ type Config struct {
 // Host is a libp2p host that listens nowhere until told to.
 type Host struct {
 	host.Host
-	named map[peer.ID]bool
+	named    map[peer.ID]bool
+	allowed  map[peer.ID]bool // nil allows all
+	swarmKey pnet.PSK
+	nat      NAT
+	// built is closed once Host is set. libp2p's goroutines start before that.
+	built chan struct{}
+	// capped maps each peer that a dial waits on to what its relay carries.
+	capped sync.Map
 }
 
 // New builds a host.
@@ -50,19 +68,38 @@ func New(cfg Config) (*Host, error) {
 	}
 	muxer := *yamux.DefaultTransport
 	muxer.MaxStreamWindowSize = maxStreamWindow
-	h, err := libp2p.New(
+	h := &Host{named: make(map[peer.ID]bool), swarmKey: cfg.SwarmKey, nat: cfg.NAT, built: make(chan struct{})}
+	for _, info := range cfg.Named {
+		h.named[info.ID] = true
+	}
+	if len(cfg.Allowed) > 0 {
+		h.allowed = make(map[peer.ID]bool)
+		for _, id := range cfg.Allowed {
+			h.allowed[id] = true
+		}
+	}
+	refuses := func(id peer.ID) bool {
+		isRelay := slices.ContainsFunc(cfg.NAT.Relays, func(relay peer.AddrInfo) bool { return relay.ID == id })
+		return cfg.Refuses(id) || cfg.OnlyAllowed && !h.Allows(id) && !isRelay
+	}
+	keyOrQUIC := libp2p.Transport(quic.NewTransport)
+	if cfg.SwarmKey != nil {
+		keyOrQUIC = libp2p.PrivateNetwork(cfg.SwarmKey) // libp2p cannot wrap QUIC in it
+	}
+	h.Host, err = libp2p.New(
+		libp2p.ChainOptions(h.natOptions()...),
 		libp2p.Identity(cfg.Key),
 		libp2p.UserAgent(cfg.UserAgent),
 		libp2p.NoListenAddrs,
 		libp2p.Transport(tcp.NewTCPTransport),
-		libp2p.Transport(quic.NewTransport),
+		keyOrQUIC,
 		libp2p.Transport(websocket.New),
 		// TLS goes first: with AES in hardware it is the faster of the two.
 		libp2p.Security(tls.ID, newBatchedTLS),
 		libp2p.Security(noise.ID, noise.New),
 		libp2p.Muxer(yamux.ID, &muxer),
 		libp2p.ResourceManager(resources),
-		libp2p.ConnectionGater(gate(cfg.Refuses)),
+		libp2p.ConnectionGater(gate(refuses)),
 		libp2p.SwarmOpts(swarm.WithDialRanker(rank), swarm.WithDialTimeout(dialTimeout)),
 		libp2p.DisableMetrics(),
 	)
@@ -70,11 +107,11 @@ func New(cfg Config) (*Host, error) {
 		_ = resources.Close()
 		return nil, fmt.Errorf("start libp2p: %w", err)
 	}
-	named := make(map[peer.ID]bool)
+	close(h.built)
 	for _, info := range cfg.Named {
-		named[info.ID] = true
 		h.Peerstore().AddAddrs(info.ID, info.Addrs, peerstore.PermanentAddrTTL)
 		h.ConnManager().Protect(info.ID, "named")
 	}
-	return &Host{Host: h, named: named}, nil
+	h.Network().Notify(&network.NotifyBundle{ConnectedF: h.leaveRelays})
+	return h, nil
 }

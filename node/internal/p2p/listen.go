@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"strings"
 
 	ma "github.com/multiformats/go-multiaddr"
@@ -41,13 +42,16 @@ func (h *Host) ListenAnywhere(fixed bool) error {
 			}
 		}
 	}
-	if len(h.Network().ListenAddresses()) == 0 {
+	if !slices.ContainsFunc(h.Network().ListenAddresses(), func(a ma.Multiaddr) bool { return reachOf(a) != relayed }) {
 		return fmt.Errorf("listen: %w", failures)
 	}
 	return nil // a machine without IPv6 is no fault
 }
 
 func (h *Host) listen(a ma.Multiaddr) error {
+	if h.Keyed() && has(a, ma.P_QUIC_V1) {
+		return errors.New("QUIC cannot be used with a swarm.key")
+	}
 	if err := free(a); err != nil {
 		return err
 	}

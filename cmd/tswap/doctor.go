@@ -1,0 +1,46 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/node"
+)
+
+func (a *app) doctor() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "doctor",
+		Short: "Say what works and what does not",
+		Long: `Check who may fetch, reachability, peers, routers, the DHT, limits and free space.
+It fails if a check does; a warning is no failure.`,
+		Example: `  tswap doctor`,
+		Args:    takes(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
+				list, err := api.Doctor.Call(ctx, c, api.None{}, nil)
+				if err == nil {
+					err = a.print(list, func() error {
+						return table(a, "CHECK STATUS DETAIL", list.Checks, func(c node.Check) []string { return []string{c.Name, c.Status, c.Detail} })
+					})
+				}
+				var failed []string
+				for _, check := range list.Checks {
+					if check.Status == "fail" {
+						failed = append(failed, check.Name)
+					}
+				}
+				if err == nil && len(failed) > 0 {
+					err = fmt.Errorf("%s failed: %s", count(len(failed), "check"), strings.Join(failed, ", "))
+				}
+				return err
+			})
+		},
+	}
+	addSettings(cmd.Flags(), "peers")
+	routingFlags(cmd)
+	return cmd
+}
