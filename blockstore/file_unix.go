@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -33,6 +34,13 @@ func readAt(path string, buf []byte, offset int64) error {
 		}
 	}
 	return nil
+}
+
+// lastChange returns when a file was last written, renamed or replaced.
+func lastChange(path string) (time.Time, error) {
+	var st unix.Stat_t
+	err := unix.Stat(path, &st)
+	return time.Unix(st.Ctim.Unix()), err
 }
 
 // isGone reports whether err means that a path no longer leads to a regular file.

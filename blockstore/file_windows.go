@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"time"
 
 	"golang.org/x/sys/windows"
 )
@@ -31,3 +32,12 @@ func readAt(path string, buf []byte, offset int64) error {
 
 // isGone reports whether err means that a path no longer leads to a regular file.
 func isGone(err error) bool { return errors.Is(err, fs.ErrNotExist) }
+
+// lastChange returns when a file was last written.
+func lastChange(path string) (time.Time, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return time.Time{}, err
+	}
+	return info.ModTime(), nil
+}

@@ -75,7 +75,8 @@ func (c *collection) mark(ctx context.Context) error {
 			last := len(todo) - 1
 			links, err := c.visit(todo[last])
 			if err != nil {
-				return fmt.Errorf("nothing was collected, because pin %s is not whole: %w; repair the pin or remove it", p.CID, err)
+				return fmt.Errorf("nothing was collected, because pin %[1]s is not whole: %[2]w; "+
+					"mend it with `tswap verify --repair %[1]s`, or give it up with `tswap pin rm %[1]s`", p.CID, err)
 			}
 			todo = append(todo[:last], links...)
 		}
@@ -88,15 +89,11 @@ func (c *collection) mark(ctx context.Context) error {
 func (c *collection) visit(l dag.Link) ([]dag.Link, error) {
 	s := c.store
 	c.pinned[s.idOf(l.CID)] = struct{}{}
-	codec := l.CID.Type()
-	if _, seen := c.walked[l.CID]; seen || codec != cid.DagProtobuf && codec != cid.DagCBOR && codec != cid.DagJSON {
-		return nil, nil
-	}
-	if codec == cid.DagProtobuf && s.isLeaf(l.CID) {
+	if _, seen := c.walked[l.CID]; seen || !s.mayHaveLinks(l.CID) {
 		return nil, nil
 	}
 	data, err := s.Read(l.CID, nil)
-	if errors.Is(err, ErrNotFound) && codec == cid.DagProtobuf && tooSmallForLinks(l) {
+	if errors.Is(err, ErrNotFound) && l.CID.Type() == cid.DagProtobuf && tooSmallForLinks(l) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
@@ -107,6 +104,11 @@ func (c *collection) visit(l dag.Link) ([]dag.Link, error) {
 	}
 	links, _ := dag.Links(l.CID, data) // an intact block that is malformed links to nothing
 	return links, nil
+}
+
+func (s *Store) mayHaveLinks(c cid.Cid) bool {
+	codec := c.Type()
+	return codec == cid.DagCBOR || codec == cid.DagJSON || codec == cid.DagProtobuf && !s.isLeaf(c)
 }
 
 func (s *Store) isLeaf(c cid.Cid) bool {
@@ -189,7 +191,7 @@ func (c *collection) remove(batch []candidate) error {
 		if _, suffix := splitBlockKey(g.key); suffix == dataSuffix {
 			c.result.Blocks++
 			c.result.Bytes += int64(g.info.Size)
-		} else {
+		} else if !isLostLeaf(g.key, g.info) {
 			c.result.Refs++
 		}
 	}

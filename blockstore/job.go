@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ipfs/go-cid"
 
@@ -24,6 +25,9 @@ type Job struct {
 	mu    sync.Mutex
 	held  map[id]struct{}
 	ended bool // guarded by jobs.mu
+	// mayLeave is set once the job has written, or GC has run beside it: its end
+	// may then leave garbage.
+	mayLeave atomic.Bool
 }
 
 // jobs lets GC decide and delete in one step. A job notes a block before it looks
@@ -51,14 +55,25 @@ func (j *Job) End() {
 	js := &j.store.jobs
 	js.mu.Lock()
 	defer js.mu.Unlock()
+	if !j.ended && (j.mayLeave.Load() || js.collecting) && len(j.held) > 0 {
+		j.store.releases.Add(1)
+	}
 	j.ended = true
 	js.prune()
 }
+
+// Releases counts the events since Open that may have left garbage, such as an
+// Unpin or the end of a job that wrote. While it stays the same, a second GC
+// finds nothing.
+func (s *Store) Releases() uint64 { return s.releases.Load() }
 
 func (js *jobs) setCollecting(on bool) {
 	js.mu.Lock()
 	defer js.mu.Unlock()
 	js.collecting = on
+	for _, j := range js.list {
+		j.mayLeave.Store(true)
+	}
 	js.prune()
 }
 
@@ -115,6 +130,7 @@ func absent(err error) bool { return errors.Is(err, kv.ErrNotFound) || errors.Is
 // at once, and it is durable after Sync.
 func (j *Job) Write(c cid.Cid, data []byte) error {
 	j.hold(c)
+	j.mayLeave.Store(true)
 	return j.store.write(c, data)
 }
 
@@ -172,6 +188,7 @@ func (j *Job) Refer(c cid.Cid, data []byte, ref Ref) error {
 		return err
 	}
 	j.hold(c)
+	j.mayLeave.Store(true)
 	s, key := j.store, blockKey(c, refsSuffix)
 	at := place{filepath.Clean(ref.Path), ref.Offset, data[:ref.Skip], data[ref.Skip+ref.Length:]}
 	r := refs{size: len(data), sum: crc32.Checksum(data, castagnoli), flag: flagOf(c, data)}

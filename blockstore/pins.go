@@ -15,8 +15,9 @@ import (
 	"github.com/tensorswap/tswap/internal/dag"
 )
 
-// A name this short keeps a pin in Badger's index, where it changes atomically.
-const maxPinName = 512
+// MaxPinName is the most bytes in a pin's name. A name this short keeps a pin in
+// Badger's index, where it changes atomically.
+const MaxPinName = 512
 
 // Pin keeps a block, and all that it links to, from GC.
 type Pin struct {
@@ -72,8 +73,8 @@ func (s *Store) Pin(p Pin) error {
 	if err := dag.Check(p.CID); err != nil {
 		return err
 	}
-	if len(p.Name) > maxPinName {
-		return fmt.Errorf("the pin's name has %d bytes; the limit is %d", len(p.Name), maxPinName)
+	if len(p.Name) > MaxPinName {
+		return fmt.Errorf("the pin's name has %d bytes; the limit is %d", len(p.Name), MaxPinName)
 	}
 	if p.Added.IsZero() {
 		p.Added = time.Now()
@@ -84,8 +85,8 @@ func (s *Store) Pin(p Pin) error {
 	return s.commitDurably(kv.Change{Key: pinKey(p.CID), Value: p.encode()})
 }
 
-func (s *Store) commitDurably(c kv.Change) error {
-	if err := s.db.Commit(c); err != nil {
+func (s *Store) commitDurably(changes ...kv.Change) error {
+	if err := s.db.Commit(changes...); err != nil {
 		return err
 	}
 	return s.db.SyncCommitted()
@@ -105,7 +106,30 @@ func (s *Store) Unpin(c cid.Cid) error {
 	} else if err != nil {
 		return err
 	}
-	return s.commitDurably(kv.Change{Key: key, Delete: true})
+	defer s.releases.Add(1)
+	return s.commitDurably(kv.Change{Key: key, Delete: true}, kv.Change{Key: checkedKey(c), Delete: true})
+}
+
+// PinOf returns the pin of c, in either CID version, or fails with ErrNotPinned.
+func (s *Store) PinOf(c cid.Cid) (Pin, error) {
+	if !c.Defined() {
+		return Pin{}, ErrNotPinned
+	}
+	p, err := s.loadPin(pinKey(c))
+	if errors.Is(err, kv.ErrNotFound) {
+		err = fmt.Errorf("%s is %w", c, ErrNotPinned)
+	}
+	return p, err
+}
+
+func (s *Store) loadPin(key []byte) (Pin, error) {
+	value, err := s.db.Get(key, nil)
+	if errors.Is(err, ErrCorrupt) {
+		value = make([]byte, pinHeaderSize)
+	} else if err != nil {
+		return Pin{}, err
+	}
+	return decodePin(key, value)
 }
 
 // Pins returns the pins, oldest first. One whose record is damaged keeps its CID
@@ -113,17 +137,10 @@ func (s *Store) Unpin(c cid.Cid) error {
 func (s *Store) Pins() ([]Pin, error) {
 	var pins []Pin
 	err := s.db.Scan(context.Background(), []byte{pinPrefix}, func(key []byte, _ kv.Info) error {
-		value, err := s.db.Get(key, nil)
-		switch {
-		case errors.Is(err, kv.ErrNotFound):
+		p, err := s.loadPin(key)
+		if errors.Is(err, kv.ErrNotFound) {
 			return nil
-		case errors.Is(err, ErrCorrupt):
-			value = make([]byte, pinHeaderSize)
-		case err != nil:
-			return err
-		}
-		p, err := decodePin(key, value)
-		if err != nil {
+		} else if err != nil {
 			return fmt.Errorf("read the pins: %w", err)
 		}
 		pins = append(pins, p)

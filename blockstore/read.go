@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -81,8 +82,31 @@ func (s *Store) dropIfDamaged(c cid.Cid, key []byte) {
 	stripe.Lock()
 	defer stripe.Unlock()
 	if errors.Is(s.db.Check(key), ErrCorrupt) {
-		_ = s.db.Commit(kv.Change{Key: key, Delete: true}) // if it stays, it fails its next check too
+		s.drop(c, key)
 	}
+}
+
+// drop deletes one of a block's keys. If that fails, the copy fails its next
+// check too. The caller holds the block's stripe.
+//
+// A dag-pb leaf leaves an empty list of references behind, so that GC still knows
+// that nothing lies beneath it.
+func (s *Store) drop(c cid.Cid, key []byte) {
+	changes := []kv.Change{{Key: key, Delete: true}}
+	if info, err := s.db.Stat(key); err == nil && info.Flag == leafFlag {
+		lost := kv.Change{Key: blockKey(c, refsSuffix), Value: []byte{}, Flag: leafFlag}
+		if bytes.Equal(key, lost.Key) {
+			changes[0] = lost
+		} else if _, err := s.db.Stat(lost.Key); errors.Is(err, kv.ErrNotFound) {
+			changes = append(changes, lost)
+		}
+	}
+	_ = s.db.Commit(changes...)
+}
+
+func isLostLeaf(key []byte, info kv.Info) bool {
+	_, suffix := splitBlockKey(key)
+	return suffix == refsSuffix && info.Size == 0
 }
 
 func (s *Store) readInPlace(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
@@ -129,9 +153,11 @@ func (s *Store) readOrDrop(c cid.Cid, key, buf []byte) error {
 		found, passing = err == nil, err
 		return false
 	})
-	if len(r.copies) < before {
+	if len(r.copies) == 0 {
+		s.drop(c, key)
+	} else if len(r.copies) < before {
 		// If they stay, they fail their next check too.
-		_ = s.db.Commit(kv.Change{Key: key, Value: r.encode(), Flag: r.flag, Delete: len(r.copies) == 0})
+		_ = s.db.Commit(kv.Change{Key: key, Value: r.encode(), Flag: r.flag})
 	}
 	if found || passing != nil {
 		return passing

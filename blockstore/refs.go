@@ -11,6 +11,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/tensorswap/tswap/blockstore/internal/kv"
 	"github.com/tensorswap/tswap/internal/dag"
 )
 
@@ -104,6 +105,9 @@ func (s *Store) loadRefs(key []byte) (refs, error) {
 	b, err := s.db.Get(key, nil)
 	if err != nil {
 		return refs{}, err
+	}
+	if len(b) == 0 {
+		return refs{}, kv.ErrNotFound // a lost leaf
 	}
 	return decodeRefs(b)
 }

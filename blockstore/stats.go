@@ -54,7 +54,7 @@ func (s *Store) scanBlocks(ctx context.Context, fn func(key []byte, info kv.Info
 	var last []byte
 	return s.db.Scan(ctx, []byte{blockPrefix}, func(key []byte, info kv.Info) error {
 		hash, _ := splitBlockKey(key)
-		first := !bytes.Equal(hash, last)
+		first := !bytes.Equal(hash, last) && !isLostLeaf(key, info)
 		last = hash
 		return fn(key, info, first)
 	})

@@ -20,6 +20,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"sync"
+	"sync/atomic"
 
 	"github.com/gofrs/flock"
 	"github.com/ipfs/go-cid"
@@ -59,9 +60,10 @@ const (
 // The first byte of a key says what it holds. A block's keys end in one more
 // byte, so that they lie side by side.
 const (
-	blockPrefix = 'b'
-	metaPrefix  = 'm'
-	pinPrefix   = 'p'
+	blockPrefix   = 'b'
+	checkedPrefix = 'c'
+	metaPrefix    = 'm'
+	pinPrefix     = 'p'
 
 	dataSuffix = 'd' // the block's bytes
 	refsSuffix = 'r' // where else they are
@@ -79,6 +81,8 @@ type Store struct {
 	seed   maphash.Seed
 	stages stages
 	jobs   jobs
+
+	releases atomic.Uint64
 
 	// A stripe is held to change a block's keys after reading them.
 	stripes    [64]sync.Mutex

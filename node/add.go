@@ -1,15 +1,23 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/tensorswap/tswap/blockstore"
+	"github.com/tensorswap/tswap/internal/disk"
 	"github.com/tensorswap/tswap/model"
 )
+
+// fileSyncers is how many files that are added in place are synced at once.
+const fileSyncers = 32
 
 // AddOptions adjusts Add.
 type AddOptions struct {
@@ -43,6 +51,9 @@ func (n *Node) Add(ctx context.Context, path string, o AddOptions) (Added, error
 	if err != nil {
 		return Added{}, invalid("%v", err)
 	}
+	if err := checkPinName(o.Name); err != nil {
+		return Added{}, err
+	}
 	ctx, leave, err := n.enter(ctx)
 	if err != nil {
 		return Added{}, err
@@ -53,6 +64,11 @@ func (n *Node) Add(ctx context.Context, path string, o AddOptions) (Added, error
 	var done, total atomic.Int64
 	defer report(o.Progress, func() Progress { return Progress{Done: done.Load(), Total: total.Load()} })()
 
+	// A file that changes after this time is one that CheckPins reads again.
+	started := time.Now()
+	// Files that hold blocks must be as durable as the pin.
+	var syncing errgroup.Group
+	syncing.SetLimit(fileSyncers)
 	ownFiles := n.ownFiles()
 	put := func(b model.Block) (err error) {
 		switch {
@@ -61,6 +77,9 @@ func (n *Node) Add(ctx context.Context, path string, o AddOptions) (Added, error
 			return fmt.Errorf("%s is part of this node's repo; add a folder that does not hold it", b.Path)
 		case o.InPlace && b.Path != "":
 			err = job.Refer(b.CID, b.Data, blockstore.Ref{Path: b.Path, Offset: b.Offset, Skip: b.Skip, Length: b.Length})
+			if path := b.Path; b.Offset == 0 {
+				syncing.Go(func() error { return disk.SyncExisting(path) })
+			}
 		default:
 			err = job.Write(b.CID, b.Data)
 		}
@@ -72,8 +91,8 @@ func (n *Node) Add(ctx context.Context, path string, o AddOptions) (Added, error
 		Hidden:   o.Hidden,
 		Progress: func(d, t int64) { done.Store(d); total.Store(t) },
 	})
-	if err == nil {
-		err = n.pin(blockstore.Pin{CID: imported.CID, Name: o.Name, InPlace: o.InPlace})
+	if err = cmp.Or(err, syncing.Wait()); err == nil {
+		err = n.pin(blockstore.Pin{CID: imported.CID, Name: o.Name, InPlace: o.InPlace, Added: started})
 	}
 	if err != nil {
 		if ctx.Err() != nil {

@@ -1,9 +1,11 @@
 package node
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -24,13 +26,19 @@ type Pin struct {
 	CID  string `json:"cid"`
 	Name string `json:"name"`
 	// InPlace is set if its bytes are in the user's files, and not in the repo.
-	InPlace bool      `json:"in_place"`
-	Added   time.Time `json:"added"`
+	InPlace bool `json:"in_place"`
+	// Added is when it was made, or last given a name.
+	Added time.Time `json:"added"`
+	// Problem says why the pin is no longer whole. Only CheckPins sets it.
+	Problem string `json:"problem,omitempty"`
 }
 
 // Pin fetches all that ref leads to into the repo, copying what the node holds
 // only in place, and pins it. When it returns, that is durable.
 func (n *Node) Pin(ctx context.Context, ref string, o PinOptions) (Transfer, error) {
+	if err := checkPinName(o.Name); err != nil {
+		return Transfer{}, err
+	}
 	f, err := n.begin(ctx, "pin", ref, o.FetchOptions, keepsBlocks)
 	if err != nil {
 		return Transfer{}, err
@@ -61,14 +69,14 @@ func (f *fetch) target() (cid.Cid, error) {
 // pin keeps the name of an earlier pin of the same CID, unless it has a new one.
 // Content that is in the repo does not become in place by being shared too.
 func (n *Node) pin(p blockstore.Pin) error {
-	pins, err := n.store.Pins()
-	if err != nil {
-		return err
-	}
-	for _, old := range pins {
-		if old.CID == p.CID {
-			p.Name, p.InPlace, p.Added = cmp.Or(p.Name, old.Name), p.InPlace && old.InPlace, old.Added
+	old, err := n.store.PinOf(p.CID)
+	if err == nil {
+		p.InPlace = p.InPlace && old.InPlace
+		if p.Name == "" {
+			p.Name, p.Added = old.Name, old.Added
 		}
+	} else if !errors.Is(err, blockstore.ErrNotPinned) {
+		return err
 	}
 	if err := n.store.Pin(p); err != nil {
 		return err
@@ -77,23 +85,35 @@ func (n *Node) pin(p blockstore.Pin) error {
 	return nil
 }
 
-// Unpin removes the pin of ref, and returns its CID. It fetches nothing. The
-// blocks stay until they are collected.
-func (n *Node) Unpin(ctx context.Context, ref string) (string, error) {
-	parsed, err := address.ParseRef(ref)
-	if err != nil {
-		return "", invalid("%v", err)
+// checkPinName refuses a bad name before the work, and not after it.
+func checkPinName(name string) error {
+	if len(name) > blockstore.MaxPinName {
+		return invalid("the pin's name has %d bytes; the limit is %d", len(name), blockstore.MaxPinName)
 	}
+	if _, err := address.ParseRef(name); err == nil {
+		return invalid("%q cannot name a pin, because it reads as a CID", name)
+	}
+	return nil
+}
+
+// Unpin removes the pin of ref, which may also be a name that one pin alone has,
+// and returns its CID. It fetches nothing. The blocks stay until they are
+// collected.
+func (n *Node) Unpin(ctx context.Context, ref string) (string, error) {
 	ctx, leave, err := n.enter(ctx)
 	if err != nil {
 		return "", err
 	}
 	defer leave()
-	job := n.store.Begin()
-	defer job.End()
-	f := n.offline(ctx, parsed, job)
-	c, err := f.target()
-	if f.End(err); err == nil {
+	parsed, namesakes, err := n.refOrName(ref)
+	if err != nil {
+		return "", err
+	}
+	if namesakes > 1 {
+		return "", fmt.Errorf("%d pins are named %q; `tswap pin ls` shows the CID of each", namesakes, ref)
+	}
+	c, err := n.heldTarget(ctx, parsed)
+	if err == nil {
 		err = n.store.Unpin(c)
 	}
 	if err != nil {
@@ -102,12 +122,83 @@ func (n *Node) Unpin(ctx context.Context, ref string) (string, error) {
 	return c.String(), nil
 }
 
-// Pins lists the pins, oldest first.
+// heldTarget is target, from what the node holds.
+func (n *Node) heldTarget(ctx context.Context, ref address.Ref) (cid.Cid, error) {
+	job := n.store.Begin()
+	defer job.End()
+	f := n.offline(ctx, ref, job)
+	c, err := f.target()
+	f.End(err)
+	return c, err
+}
+
+// refOrName parses a ref, or else finds the newest of the pins of that name and
+// says how many there are.
+func (n *Node) refOrName(text string) (_ address.Ref, namesakes int, _ error) {
+	ref, notRef := address.ParseRef(text)
+	if notRef == nil {
+		return ref, 0, nil
+	}
+	pins, err := n.pinsNamed(text)
+	if err != nil {
+		return ref, 0, err
+	}
+	if len(pins) == 0 {
+		return ref, 0, invalid("%v (and no pin has that name)", notRef)
+	}
+	return address.Ref{Root: pins[len(pins)-1].CID}, len(pins), nil
+}
+
+func (n *Node) pinsNamed(name string) ([]blockstore.Pin, error) {
+	pins, err := n.store.Pins()
+	return slices.DeleteFunc(pins, func(p blockstore.Pin) bool { return p.Name != name || name == "" }), err
+}
+
+// PinNamed returns the pin that was last given a name. If no pin has it, the
+// error matches fs.ErrNotExist.
+func (n *Node) PinNamed(name string) (Pin, error) {
+	pins, err := n.pinsNamed(name)
+	if err != nil {
+		return Pin{}, err
+	}
+	if len(pins) == 0 {
+		return Pin{}, fmt.Errorf("a pin named %q: %w", name, fs.ErrNotExist)
+	}
+	return describePin(pins[len(pins)-1]), nil
+}
+
+func describePin(p blockstore.Pin) Pin {
+	return Pin{CID: p.CID.String(), Name: p.Name, InPlace: p.InPlace, Added: p.Added}
+}
+
+// Pins lists the pins, oldest first. It does not look at their blocks.
 func (n *Node) Pins() ([]Pin, error) {
 	stored, err := n.store.Pins()
 	pins := make([]Pin, len(stored))
 	for i, p := range stored {
-		pins[i] = Pin{CID: p.CID.String(), Name: p.Name, InPlace: p.InPlace, Added: p.Added}
+		pins[i] = describePin(p)
+	}
+	return pins, err
+}
+
+// CheckPins is Pins, with Problem set on each pin that lacks a block. It reads
+// the index, and of the content only files held in place that have been touched
+// since their last check. Verify reads everything.
+func (n *Node) CheckPins(ctx context.Context) ([]Pin, error) {
+	ctx, leave, err := n.enter(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
+	stored, err := n.store.Pins()
+	pins := make([]Pin, len(stored))
+	for i, p := range stored {
+		pins[i] = describePin(p)
+		if err := n.store.CheckPin(ctx, p); ctx.Err() != nil {
+			return nil, context.Cause(ctx)
+		} else if err != nil {
+			pins[i].Problem = err.Error()
+		}
 	}
 	return pins, err
 }

@@ -60,10 +60,11 @@ func (a *app) pinAdd() *cobra.Command {
 
 func (a *app) pinRemove() *cobra.Command {
 	return &cobra.Command{
-		Use:     "rm REF",
-		Short:   "Stop keeping content",
-		Example: `  tswap pin rm CID`,
-		Args:    takes("REF"),
+		Use:   "rm REF|NAME",
+		Short: "Stop keeping content; gc then returns its space",
+		Example: `  tswap pin rm CID
+  tswap pin rm org/model`,
+		Args: takes("REF"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
 				gone, err := api.PinRemove.Call(ctx, c, api.RefRequest{Ref: args[0]}, nil)
@@ -80,12 +81,12 @@ func (a *app) pinList() *cobra.Command {
 	var quiet bool
 	cmd := &cobra.Command{
 		Use:     "ls",
-		Short:   "List the pins",
+		Short:   "List the pins, and say which are no longer whole",
 		Example: `  tswap pin ls`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				list, err := api.PinList.Call(ctx, c, api.None{}, nil)
+				list, err := api.PinList.Call(ctx, c, api.PinListRequest{Unchecked: quiet && !a.json}, nil)
 				if err != nil {
 					return err
 				}
@@ -93,7 +94,7 @@ func (a *app) pinList() *cobra.Command {
 			})
 		},
 	}
-	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "print the CIDs alone")
+	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "print the CIDs alone, and check nothing")
 	return cmd
 }
 
@@ -106,11 +107,20 @@ func (a *app) printPins(pins []node.Pin, quiet bool) error {
 		}
 		return nil
 	}
-	return table(a, "CID HELD ADDED NAME", pins, func(p node.Pin) []string {
+	err := table(a, "CID HELD ADDED NAME", pins, func(p node.Pin) []string {
 		held := "in the repo"
 		if p.InPlace {
 			held = "in place"
 		}
+		if p.Problem != "" {
+			held += ", not whole"
+		}
 		return []string{p.CID, held, p.Added.Local().Format(time.DateOnly), p.Name}
 	})
+	for _, p := range pins {
+		if p.Problem != "" {
+			a.note("warning: %[1]s is not whole: %[2]s; `tswap verify %[1]s` lists what it lacks", p.CID, p.Problem)
+		}
+	}
+	return err
 }

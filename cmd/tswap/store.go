@@ -2,4 +2,6 @@ package main
 
 import "github.com/spf13/cobra"
 
-func (a *app) storeCommands() []*cobra.Command { return []*cobra.Command{a.pin()} }
+func (a *app) storeCommands() []*cobra.Command {
+	return []*cobra.Command{a.pin(), a.gc(), a.verify(), a.stats(), a.car()}
+}

@@ -6,13 +6,25 @@ import (
 	"github.com/tensorswap/tswap/node"
 )
 
-func storeRoutes() []route { return []route{PinAdd, PinRemove, PinList} }
+func storeRoutes() []route {
+	return []route{PinAdd, PinRemove, PinList, GC, Stats, Verify, carImportRoute{}, carExportRoute{}}
+}
 
 type (
 	// PinRequest is for PinAdd.
 	PinRequest struct {
 		Ref string `json:"ref"`
 		node.PinOptions
+	}
+	// PinListRequest is for PinList.
+	PinListRequest struct {
+		// Unchecked spares finding out whether each pin is whole.
+		Unchecked bool `json:"unchecked,omitempty"`
+	}
+	// VerifyRequest is for Verify.
+	VerifyRequest struct {
+		Ref string `json:"ref,omitempty"`
+		node.VerifyOptions
 	}
 	// Pins is from PinList.
 	Pins struct {
@@ -36,8 +48,25 @@ var (
 		return Unpinned{c}, err
 	}}
 
-	PinList = plain("pin/ls", func(n *node.Node, _ None) (Pins, error) {
-		pins, err := n.Pins()
-		return Pins{pins}, err
-	})
+	PinList = Op[PinListRequest, None, Pins]{"pin/ls", func(ctx context.Context, s *Server, in PinListRequest, _ func(None)) (list Pins, err error) {
+		if in.Unchecked {
+			list.Pins, err = s.node.Pins()
+		} else {
+			list.Pins, err = s.node.CheckPins(ctx)
+		}
+		return list, err
+	}}
+
+	GC = Op[None, None, node.Collected]{"gc", func(ctx context.Context, s *Server, _ None, _ func(None)) (node.Collected, error) {
+		return s.node.GC(ctx)
+	}}
+
+	Stats = Op[None, None, node.Stats]{"stats", func(ctx context.Context, s *Server, _ None, _ func(None)) (node.Stats, error) {
+		return s.node.Stats(ctx)
+	}}
+
+	Verify = Op[VerifyRequest, node.Progress, node.Verified]{"verify", func(ctx context.Context, s *Server, in VerifyRequest, note func(node.Progress)) (node.Verified, error) {
+		in.Progress = note
+		return s.node.Verify(ctx, in.Ref, in.VerifyOptions)
+	}}
 )

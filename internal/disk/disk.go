@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 // Free returns how many bytes an ordinary user may still write on the file
@@ -70,6 +71,19 @@ func renameChecked(oldPath, newPath string) error {
 		return err
 	}
 	return os.Rename(oldPath, newPath)
+}
+
+// SyncExisting makes durable what others have written to a file. It does nothing
+// where a reader may not sync, as on Windows and on read-only file systems.
+func SyncExisting(path string) error {
+	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	if err = f.Sync(); !errors.Is(err, syscall.EIO) && !IsFull(err) {
+		err = nil
+	}
+	return errors.Join(err, f.Close())
 }
 
 // WriteFile replaces path durably: after a crash it holds the old bytes or the

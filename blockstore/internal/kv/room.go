@@ -22,6 +22,11 @@ const (
 	slack       = 256 << 10 // for new files' headers, the manifest and the like
 	freeFloor   = 8 << 20   // new data never takes the last of this
 
+	// On a full disk the ballast leaves spare bytes for a daemon's own small files,
+	// as long as it keeps minBallast.
+	spare      = 32 << 10
+	minBallast = ballastSize * 3 / 4
+
 	minLogSize = 8 << 20
 	maxLogSize = 256 << 20
 	// No compaction of the index rewrites more than this at once.
@@ -118,7 +123,8 @@ func (db *DB) keepBallast() {
 	if free > want+freeFloor {
 		db.resizeBallast(want)
 	} else if _, err := os.Stat(walPath(db.dir, db.wal.id-1)); err != nil && db.ballast < want {
-		db.resizeBallast(min(want, db.ballast+free))
+		room := db.ballast + free
+		db.resizeBallast(min(want, max(room-spare, min(room, minBallast))))
 	}
 }
 

@@ -1,0 +1,207 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/node"
+)
+
+func (a *app) car() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "car",
+		Short: "Exchange CAR files, as with kubo's dag import and dag export",
+		Example: `  tswap car export CID -o model.car
+  ipfs dag export CID | tswap car import -`,
+		Args: takes(),
+		RunE: needsSubcommand,
+	}
+	cmd.AddCommand(a.carImport(), a.carExport())
+	return cmd
+}
+
+func (a *app) carImport() *cobra.Command {
+	var (
+		o     node.ImportOptions
+		quiet bool
+	)
+	cmd := &cobra.Command{
+		Use:   "import FILE",
+		Short: "Verify and store a CAR's blocks, and pin its roots; - reads stdin",
+		Example: `  tswap car import model.car --name org/model
+  ipfs dag export CID | tswap car import -`,
+		Args: takes("FILE"),
+	}
+	cmd.Flags().StringVar(&o.Name, "name", "", "a `NAME` for the pin")
+	cmd.Flags().BoolVar(&o.NoPin, "no-pin", false, "pin nothing, as for a CAR that holds a part of its DAG")
+	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "print the roots alone")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		in := os.Stdin
+		if args[0] != "-" {
+			var err error
+			if in, err = os.Open(args[0]); err != nil {
+				return err
+			}
+			defer in.Close()
+		}
+		return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+			var imported node.Imported
+			moved := new(tally)
+			if info, err := in.Stat(); err == nil && info.Mode().IsRegular() {
+				moved.total = info.Size()
+			}
+			err := moved.show(a, quiet, func() (err error) {
+				imported, err = c.ImportCAR(ctx, io.TeeReader(in, moved), o)
+				return err
+			})
+			if err != nil {
+				return err
+			}
+			return a.print(imported, func() error { return a.printImported(imported, o.NoPin, quiet) })
+		})
+	}
+	return cmd
+}
+
+func (a *app) printImported(imported node.Imported, noPin, quiet bool) error {
+	prefix := "pinned "
+	switch {
+	case quiet:
+		prefix = ""
+	case noPin:
+		prefix = "root "
+	}
+	for _, root := range imported.Roots {
+		if err := a.line("%s%s", prefix, root); err != nil {
+			return err
+		}
+	}
+	if quiet {
+		return nil
+	}
+	return a.line("imported %s (%s)", count(int(imported.Blocks), "block"), size(imported.Bytes))
+}
+
+func (a *app) carExport() *cobra.Command {
+	var (
+		output       string
+		force, quiet bool
+	)
+	cmd := &cobra.Command{
+		Use:   "export REF|NAME",
+		Short: "Write content as a CAR, to stdout or a file",
+		Example: `  tswap car export CID -o model.car
+  tswap car export org/model | ipfs dag import`,
+		Args: takes("REF"),
+	}
+	cmd.Flags().StringVarP(&output, "output", "o", "-", "the `FILE` to write, or - for stdout")
+	cmd.Flags().BoolVar(&force, "force", false, "overwrite FILE")
+	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "print nothing but the CAR")
+	fetching := a.fetchFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if f, ok := a.stdout.(*os.File); output == "" || output == "-" && ok && term.IsTerminal(int(f.Fd())) {
+			return usage("a CAR is not text; name a file with -o, or use a pipe")
+		}
+		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
+			request := api.RefRequest{Ref: args[0], FetchOptions: fetching()}
+			if output == "-" {
+				return c.ExportCAR(ctx, request, a.stdout)
+			}
+			moved := new(tally)
+			err := moved.show(a, quiet, func() error {
+				return writeWhole(output, force, func(w io.Writer) error { return c.ExportCAR(ctx, request, io.MultiWriter(w, moved)) })
+			})
+			if err != nil || quiet && !a.json {
+				return err
+			}
+			result := map[string]any{"path": output, "bytes": moved.done.Load()}
+			return a.print(result, func() error { return a.line("saved %s (%s)", output, size(moved.done.Load())) })
+		})
+	}
+	return cmd
+}
+
+// writeWhole gives a file its name only once it is written and synced.
+func writeWhole(path string, force bool, write func(io.Writer) error) (err error) {
+	switch info, err := os.Stat(path); {
+	case err != nil:
+	case !info.Mode().IsRegular():
+		return fmt.Errorf("%s is not a regular file; choose another place with -o, or write to stdout", path)
+	case !force:
+		return fmt.Errorf("%s already exists; pass --force to overwrite it", path)
+	}
+	temp := filepath.Join(filepath.Dir(path), fmt.Sprintf(".tswap-partial-%d.car", os.Getpid()))
+	defer func() {
+		if failed, ok := errors.AsType[*fs.PathError](err); ok && strings.HasSuffix(failed.Path, temp) {
+			err = fmt.Errorf("write %s: %w", path, failed.Err)
+		}
+		if disk.IsFull(err) {
+			err = fmt.Errorf("%w; make room and run the same command again", err)
+		}
+	}()
+	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	if err != nil {
+		return err
+	}
+	defer os.Remove(temp)
+	if err = write(f); err == nil {
+		err = f.Sync()
+	}
+	if closeErr := f.Close(); err == nil {
+		err = closeErr
+	}
+	switch {
+	case err != nil:
+	case force:
+		err = os.Rename(temp, path)
+	default:
+		err = disk.RenameNoReplace(temp, path)
+	}
+	if err != nil {
+		return err
+	}
+	return disk.SyncDir(filepath.Dir(path))
+}
+
+// tally counts the bytes of a stream, to show as progress.
+type tally struct {
+	done  atomic.Int64
+	total int64
+}
+
+func (t *tally) Write(p []byte) (int, error) {
+	t.done.Add(int64(len(p)))
+	return len(p), nil
+}
+
+// show runs do, and shows the count meanwhile.
+func (t *tally) show(a *app, quiet bool, do func() error) error {
+	_, err := withProgress(a, quiet, false, func(show func(node.Progress)) (api.None, error) {
+		ended := make(chan error, 1)
+		go func() { ended <- do() }()
+		for tick := time.Tick(100 * time.Millisecond); ; {
+			select {
+			case err := <-ended:
+				return api.None{}, err
+			case <-tick:
+				if show != nil {
+					show(node.Progress{Done: t.done.Load(), Total: t.total})
+				}
+			}
+		}
+	})
+	return err
+}
