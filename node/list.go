@@ -28,6 +28,16 @@ type Entry struct {
 
 // List returns a folder's entries by name, or a file's own entry.
 func (n *Node) List(ctx context.Context, ref string, o FetchOptions) ([]Entry, error) {
+	return n.list(ctx, ref, o, fs.SkipDir)
+}
+
+// ListAll is List for all that lies beneath a folder, with slash paths for names.
+func (n *Node) ListAll(ctx context.Context, ref string, o FetchOptions) ([]Entry, error) {
+	return n.list(ctx, ref, o, nil)
+}
+
+// list answers each folder beneath the first with atFolder.
+func (n *Node) list(ctx context.Context, ref string, o FetchOptions, atFolder error) ([]Entry, error) {
 	f, err := n.begin(ctx, "ls", ref, o, keepsNothing)
 	if err != nil {
 		return nil, err
@@ -57,7 +67,7 @@ func (n *Node) List(ctx context.Context, ref string, o FetchOptions) ([]Entry, e
 					return nil
 				}
 				add(describe(e, cmp.Or(e.Path, f.ref.Name())))
-				return fs.SkipDir
+				return atFolder
 			},
 		})
 	}

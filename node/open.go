@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"sync"
 
 	"github.com/tensorswap/tswap/internal/dag"
 	"github.com/tensorswap/tswap/session"
@@ -43,11 +42,7 @@ func (n *Node) Open(ctx context.Context, ref string, o FetchOptions) (*File, err
 	if err != nil {
 		return nil, f.end(err)
 	}
-	file := &File{fetch: f, file: f.File(e, nil), cid: e.CID.String()}
-	file.release = sync.OnceFunc(func() { _ = f.end(context.Cause(f.Context())) })
-	// A file that nobody closes must not keep the node from closing.
-	context.AfterFunc(f.Context(), file.release)
-	return file, nil
+	return &File{fetch: f, file: f.File(e, nil), cid: e.CID.String(), release: f.endWithSession()}, nil
 }
 
 // CID returns the file's own CID.

@@ -65,7 +65,7 @@ func (f *fetch) cover(files []*modelFile, old *base) []session.Span {
 func (f *fetch) tensorSpan(t tensor, old *base) session.Span {
 	span := session.Span{
 		File: t.file.File, Offset: t.Offset, Size: t.Size, Urgency: f.urgency,
-		Tensor: &wire.Tensor{ID: f.tensorID(t), DType: t.DType, Shape: t.Shape},
+		Name: t.Name, Tensor: &wire.Tensor{ID: f.tensorID(t), DType: t.DType, Shape: t.Shape},
 	}
 	if t.Encoding != "" {
 		span.Tensor.DType, span.Tensor.Shape = "U8", []int64{t.Size}

@@ -105,6 +105,7 @@ type Exchange struct {
 	ended    []*Session
 	lastID   uint64
 	watchers map[chan Event]struct{}
+	tally    tally
 
 	unlooked  scheduler.Queue[*want]
 	looking   []*want // in the order in which workers took them

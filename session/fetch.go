@@ -32,6 +32,8 @@ type Span struct {
 	// Tensor, if not nil, tells providers what the bytes are. It needs no Chunks,
 	// Size or Urgency.
 	Tensor *wire.Tensor
+	// Name, if not empty, puts the span in the session's map of tensors.
+	Name string
 	// Base, if not nil, is an offline file whose bytes from BaseOffset are an
 	// earlier version of these.
 	Base       *File
@@ -47,6 +49,8 @@ type Span struct {
 	// Admit, if not nil, is called before the bytes up to end are wanted. By
 	// blocking it bounds how far the fetch runs ahead.
 	Admit func(end int64) error
+
+	progress *tensorProgress
 }
 
 // fetch is one call of Fetch.
@@ -64,6 +68,7 @@ type fetch struct {
 // Fetch gets the spans, the most urgent first and otherwise in the order given,
 // and returns when every byte has been put.
 func (s *Session) Fetch(spans []Span) error {
+	s.track(spans)
 	f := &fetch{s: s, budget: new(budget), repeats: s.findRepeats(spans)}
 	return f.all(spans)
 }
@@ -150,6 +155,7 @@ func (f *fetch) run(span *Span, r run) error {
 		}
 		req := f.leaf(span, r.branch, i)
 		if req == nil {
+			span.advance(r.start(i), r.ends[i])
 			if tensor != nil {
 				chunk := &tensor.Chunks[i-r.first]
 				f.s.x.post(func() { chunk.Received = true })
@@ -263,6 +269,7 @@ func (f *fetch) leaf(span *Span, b *branch, i int) *request {
 		// A leaf that fails keeps its slot, so the fetch cannot seem complete.
 		defer func() {
 			if err == nil {
+				span.advance(offset, b.ends[i])
 				f.slots.Release(1)
 			}
 		}()

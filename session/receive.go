@@ -207,6 +207,7 @@ func (x *Exchange) arrived(a arrival, key string) (*want, []*request) {
 	}
 	probed := x.probeAnswered(r, key)
 	w := x.wants[key]
+	x.tally.arrived(a.Block, w == nil || w.state == delivering)
 	if w == nil || w.state == delivering {
 		if s := r.lately.get(key); s != nil {
 			s.stats.WireBytes += int64(a.WireSize)
@@ -219,6 +220,7 @@ func (x *Exchange) arrived(a arrival, key string) (*want, []*request) {
 	}
 	asked := r.flight[w]
 	if asked != nil {
+		x.tally.took(x.now.Sub(asked.at))
 		x.answered(asked, a.Size)
 	}
 	x.cfg.Peers.Success(r.id, a.Size, x.now)

@@ -74,6 +74,7 @@ type Session struct {
 	recent recent
 	// Progress through the content, which only the caller can count.
 	done, total atomic.Int64
+	tensors     atomic.Pointer[[]*tensorProgress]
 
 	// The rest belongs to the loop.
 	state     State
@@ -154,6 +155,7 @@ func (x *Exchange) end(s *Session, err error) {
 		s.state, s.failure, kind = Failed, err.Error(), SessionFailed
 	}
 	s.stats.Ended = x.now
+	x.tally.count(s)
 	for w, in := range s.wants {
 		x.release(w, in)
 	}

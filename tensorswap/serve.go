@@ -24,6 +24,7 @@ const batchSize = 64 << 10
 // served is the provider's end of a stream.
 type served struct {
 	w     *Wire
+	conn  network.Conn
 	queue wire.Queue
 	in    *message.Reader
 	// features is what both sides offer.
@@ -35,6 +36,8 @@ type served struct {
 	// Both apply to the next WantList alone. They belong to the reader.
 	bases     map[cid.Cid]cid.Cid
 	deadlines map[cid.Cid]time.Time
+	// seal is for the next Gradient, and belongs to the reader too.
+	seal *message.Seal
 
 	mu    sync.Mutex
 	marks scheduler.Watermarks
@@ -45,7 +48,7 @@ type served struct {
 
 func (w *Wire) serve(stream network.Stream) {
 	conn := stream.Conn()
-	s := &served{w: w, queue: w.cfg.Server.Open(conn.RemotePeer(), conn.RemoteMultiaddr()), in: message.NewReader(stream, nil)}
+	s := &served{w: w, conn: conn, queue: w.cfg.Server.Open(conn.RemotePeer(), conn.RemoteMultiaddr()), in: message.NewReader(stream, nil)}
 	s.out = s.queue.Meter(wire.Patient(stream))
 	defer w.pace.forget(&s.gauge)
 	err := both(s.read, s.write, func() { s.queue.Close(); _ = stream.Reset() })
@@ -111,6 +114,10 @@ func (s *served) handle(m message.Message, now time.Time) error {
 		if s.has(featureSwarm) {
 			s.queue.Join(m.Root, m.Fetching)
 		}
+	case *message.Seal:
+		s.seal = m
+	case *message.Gradient:
+		return s.gradient(m)
 	case *message.Leave:
 		s.queue.Leave(m.Root)
 	}

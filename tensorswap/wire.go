@@ -53,12 +53,15 @@ const (
 	featureDelta                  // Bases, and EncodedBlock with a base
 	featureThrottled              // Throttled
 	featureInsist                 // not an extension: the sender wants compression on any link
+	featureGradients              // Seal and Receipt
 )
 
 // Config sets up a Wire.
 type Config struct {
-	Server      wire.Server
-	Receiver    wire.Receiver
+	Server   wire.Server
+	Receiver wire.Receiver
+	// Inbox takes gradients. Nil refuses them all.
+	Inbox       wire.Inbox
 	Compression Compression
 	Log         *slog.Logger
 }
@@ -75,7 +78,7 @@ type Wire struct {
 // New starts to answer TensorSwap on h.
 func New(h host.Host, cfg Config) *Wire {
 	w := &Wire{host: h, cfg: cfg}
-	w.features = featureBySize | featureDeadlines | featureSwarm | featureDelta | featureThrottled
+	w.features = featureBySize | featureDeadlines | featureSwarm | featureDelta | featureThrottled | featureGradients
 	if cfg.Compression != CompressOff {
 		w.features |= featureCompressed
 	}

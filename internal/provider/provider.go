@@ -11,6 +11,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -56,6 +57,8 @@ type Provider struct {
 	cfg    Config
 	upload *throttle.Limit
 	held   *semaphore.Weighted
+
+	blocksSent, bytesSent atomic.Int64
 
 	mu        sync.Mutex
 	accounts  map[peer.ID]*account
@@ -124,6 +127,9 @@ func (p *Provider) Stored(c cid.Cid) {
 		q.found(wanted)
 	}
 }
+
+// Sent returns how many blocks have been sent, and their plain size.
+func (p *Provider) Sent() (blocks, bytes int64) { return p.blocksSent.Load(), p.bytesSent.Load() }
 
 // Load is what a peer is asking of the provider.
 type Load struct {

@@ -90,6 +90,8 @@ func (q *queue) Done(r wire.Reply, sent bool) {
 		return
 	}
 	if sent {
+		q.p.blocksSent.Add(1)
+		q.p.bytesSent.Add(int64(len(r.Data)))
 		q.p.cfg.Peers.Sent(q.account.id, len(r.Data), time.Now())
 	}
 	wire.Free(r.Data)

@@ -30,6 +30,8 @@ records! {
     Progress { blocks: u64, bytes: u64 }
     Hello { features: u64 }
     Throttled { bytes_per_second: u64 }
+    Seal { count: u32, content: Option<Cid>, signature: Vec<u8> }
+    Receipt { status: u8, reason: String }
     Availability { root: Cid, have: Vec<Cid>, claimed: Vec<Cid> }
     EncodedBlock { cid: Cid, encoding: u8, base: Option<Cid>, size: u32, data: Vec<u8> }
     PeerExchange { root: Cid, peers: Vec<Peer> }
@@ -134,6 +136,8 @@ fn main() {
     });
     emit("join", 68, Join { root: v0(9), fetching: true });
     emit("leave", 69, OneCid { cid: v0(9) });
+    emit("seal", 73, Seal { count: 3, content: Some(raw(1)), signature: vec![5, 6] });
+    emit("receipt", 74, Receipt { status: 2, reason: "full".into() });
     emit("throttled", 72, Throttled { bytes_per_second: 10_000_000 });
     emit("bases", 70, Bases { pairs: vec![(raw(1), raw(2))] });
     emit("deadlines", 71, Deadlines { entries: vec![(raw(1), 2500), (raw(2), 0)] });

@@ -40,6 +40,13 @@ func (e encoder) bool(v bool) encoder {
 	return e.u8(0)
 }
 
+func (e encoder) optionalCID(c cid.Cid) encoder {
+	if e = e.bool(c.Defined()); c.Defined() {
+		e = e.cid(c)
+	}
+	return e
+}
+
 func (e encoder) cids(cids []cid.Cid) encoder {
 	e = e.length(len(cids))
 	for _, c := range cids {
@@ -137,4 +144,11 @@ func list[T any](d *decoder, what string, limit, minSize uint64, element func() 
 		items[i] = element()
 	}
 	return items
+}
+
+func (d *decoder) optionalCID() (c cid.Cid) {
+	if d.bool() {
+		c = d.cid()
+	}
+	return c
 }

@@ -85,18 +85,11 @@ func (m *Availability) decode(d *decoder) {
 }
 
 func (m *EncodedBlock) encode(e encoder) encoder {
-	e = e.cid(m.CID).u8(m.Encoding).bool(m.Base.Defined())
-	if m.Base.Defined() {
-		e = e.cid(m.Base)
-	}
-	return e.u32(m.Size)
+	return e.cid(m.CID).u8(m.Encoding).optionalCID(m.Base).u32(m.Size)
 }
 
 func (m *EncodedBlock) decode(d *decoder) {
-	m.CID, m.Encoding = d.cid(), d.u8()
-	if d.bool() {
-		m.Base = d.cid()
-	}
+	m.CID, m.Encoding, m.Base = d.cid(), d.u8(), d.optionalCID()
 	if m.Size = d.u32(); m.Size > MaxBlockSize {
 		d.fail(tooLong("decoded block", uint64(m.Size), MaxBlockSize))
 	}

@@ -68,6 +68,8 @@ const (
 	TypeBases        Type = 70
 	TypeDeadlines    Type = 71
 	TypeThrottled    Type = 72
+	TypeSeal         Type = 73
+	TypeReceipt      Type = 74
 )
 
 // Message is a pointer to one of this package's message structs.
@@ -114,6 +116,10 @@ func empty(t Type) Message {
 		return new(Deadlines)
 	case TypeThrottled:
 		return new(Throttled)
+	case TypeSeal:
+		return new(Seal)
+	case TypeReceipt:
+		return new(Receipt)
 	}
 	return nil
 }

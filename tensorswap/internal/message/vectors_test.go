@@ -52,6 +52,8 @@ func samples() map[string]Message {
 		}},
 		"join":      &Join{Root: v0(9), Fetching: true},
 		"leave":     &Leave{v0(9)},
+		"seal":      &Seal{Count: 3, Content: raw(1), Signature: []byte{5, 6}},
+		"receipt":   &Receipt{Status: Refused, Reason: "full"},
 		"throttled": &Throttled{10_000_000},
 		"bases":     &Bases{[]BasePair{{raw(1), raw(2)}}},
 		"deadlines": &Deadlines{[]Deadline{{raw(1), 2500}, {raw(2), 0}}},
