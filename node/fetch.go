@@ -14,6 +14,7 @@ import (
 
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/address"
+	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/scheduler"
 	"github.com/tensorswap/tswap/session"
 )
@@ -88,6 +89,11 @@ func (n *Node) begin(ctx context.Context, verb, text string, o FetchOptions, see
 		return nil, invalid("%d peers are named; the limit is %d", len(from), session.MaxPeers)
 	case o.Timeout < 0 || o.Deadline < 0:
 		return nil, invalid("a timeout or a deadline is negative")
+	}
+	for _, p := range from {
+		if p.ID != n.host.ID() && !n.host.Allows(p.ID) {
+			return nil, invalid("%s is %v", wire.Name(p.ID), errNotAllowed)
+		}
 	}
 	if f.ref, err = n.resolveRef(ctx, text, o); err != nil {
 		return nil, err

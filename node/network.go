@@ -20,7 +20,10 @@ import (
 	"github.com/tensorswap/tswap/tensorswap"
 )
 
-var errOffline = errors.New("this node is offline")
+var (
+	errOffline    = errors.New("this node is offline")
+	errNotAllowed = errors.New("not on this node's allow-list; add it to the setting allow, or to peers")
+)
 
 func userAgent() string { return "tswap/" + version.String() }
 
@@ -127,7 +130,7 @@ func (n *Node) dial(ctx context.Context, info peer.AddrInfo) (wire.Link, error) 
 	case n.cfg.Offline:
 		return nil, errOffline
 	case !n.host.Allows(info.ID):
-		return nil, errors.New("not on this node's allow-list; name it with --peer")
+		return nil, errNotAllowed
 	case address.IsURL(string(info.ID)):
 		return n.gateways.Dial(ctx, info.ID, len(info.Addrs) > 0) // see Router.Find
 	}

@@ -128,6 +128,7 @@ func (n *Node) describePeer(id peer.ID, p *Peer) {
 	}
 	if address.IsURL(string(id)) {
 		p.Protocol = trustless.Protocol
+		return
 	}
 	if agent, err := n.host.Peerstore().Get(id, "AgentVersion"); err == nil {
 		p.Agent, _ = agent.(string)

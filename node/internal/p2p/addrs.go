@@ -96,6 +96,16 @@ func (h *Host) Introduced(by peer.ID, other peer.AddrInfo) peer.AddrInfo {
 // Near reports whether an address is on this machine or its network. Nil is not.
 func Near(a ma.Multiaddr) bool { return len(a) > 0 && reachOf(a) <= lan }
 
+// Nearest returns the address of the nearest connected peer, or nil if none is near.
+func (h *Host) Nearest() (nearest ma.Multiaddr) {
+	for _, c := range h.Network().Conns() {
+		if a := c.RemoteMultiaddr(); Near(a) && (nearest == nil || reachOf(a) < reachOf(nearest)) {
+			nearest = a
+		}
+	}
+	return nearest
+}
+
 // NoNearerThan is Introduced for a teller at an address, or far away if that is
 // nil. It reuses addrs.
 func NoNearerThan(teller ma.Multiaddr, addrs []ma.Multiaddr) []ma.Multiaddr {

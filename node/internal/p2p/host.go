@@ -3,7 +3,6 @@ package p2p
 
 import (
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -79,8 +78,7 @@ func New(cfg Config) (*Host, error) {
 		}
 	}
 	refuses := func(id peer.ID) bool {
-		isRelay := slices.ContainsFunc(cfg.NAT.Relays, func(relay peer.AddrInfo) bool { return relay.ID == id })
-		return cfg.Refuses(id) || cfg.OnlyAllowed && !h.Allows(id) && !isRelay
+		return cfg.Refuses(id) || cfg.OnlyAllowed && !h.Allows(id) && !h.IsRelay(id)
 	}
 	keyOrQUIC := libp2p.Transport(quic.NewTransport)
 	if cfg.SwarmKey != nil {

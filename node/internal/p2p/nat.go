@@ -13,7 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/host/autorelay"
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/proto"
-	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
+	relayv2 "github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 )
@@ -66,6 +66,11 @@ func (h *Host) natOptions() []libp2p.Option {
 	return options
 }
 
+// IsRelay reports whether a peer is one of the named relays.
+func (h *Host) IsRelay(id peer.ID) bool {
+	return slices.ContainsFunc(h.nat.Relays, func(relay peer.AddrInfo) bool { return relay.ID == id })
+}
+
 // relayCandidates offers the connected peers that relay. The DHT keeps those many.
 func (h *Host) relayCandidates(ctx context.Context, most int) <-chan peer.AddrInfo {
 	found := make(chan peer.AddrInfo, most)
@@ -104,13 +109,13 @@ func isPublic4(a ma.Multiaddr) bool { return manet.IsPublicAddr(a) && !has(a, ma
 // ServeRelay makes the host a relay for the peers that it allows. A capped one
 // carries only what a hole punch needs.
 func (h *Host) ServeRelay(capped bool) (stop func() error, err error) {
-	resources := relay.DefaultResources()
+	resources := relayv2.DefaultResources()
 	if !capped {
 		resources.Limit, resources.BufferSize = nil, relayBuffer
 	}
 	// One office is one address.
 	resources.MaxReservationsPerIP, resources.MaxReservationsPerASN = resources.MaxReservations/2, resources.MaxReservations
-	server, err := relay.New(h.Host, relay.WithResources(resources), relay.WithACL(relayACL{h}))
+	server, err := relayv2.New(h.Host, relayv2.WithResources(resources), relayv2.WithACL(relayACL{h}))
 	if err != nil {
 		return nil, fmt.Errorf("start the relay: %w", err)
 	}

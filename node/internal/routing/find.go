@@ -13,7 +13,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	ma "github.com/multiformats/go-multiaddr"
-	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/tensorswap/tswap/internal/address"
 	"github.com/tensorswap/tswap/node/internal/p2p"
@@ -56,7 +55,7 @@ func (r *Router) Find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
 	}
 	r.everywhere(ctx, func(t *table) {
 		for info := range t.FindProvidersAsync(ctx, c, maxProviders) {
-			offer(info, t.place())
+			offer(info, r.place(t))
 		}
 	}, func(ctx context.Context, d *delegate) {
 		records, err := d.FindProviders(ctx, c)
@@ -73,10 +72,11 @@ func (r *Router) Find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
 	})
 }
 
-// place stands for how near a table's peers are.
-func (t *table) place() ma.Multiaddr {
+// place stands for how near a table's peers are. The DHT does not say which of
+// them gave an answer, so for the LAN's that is as near as any peer is.
+func (r *Router) place(t *table) ma.Multiaddr {
 	if t.protocol == lanProtocol {
-		return manet.IP4Loopback
+		return r.host.Nearest()
 	}
 	return nil
 }

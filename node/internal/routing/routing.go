@@ -151,14 +151,16 @@ func (r *Router) startTables() error {
 	if r.cfg.Transient {
 		lanMode, wanMode = dht.ModeClient, dht.ModeClient
 	}
-	lan := []dht.Option{dht.ProtocolExtension("/lan"), dht.Mode(lanMode), dht.QueryFilter(dht.PrivateQueryFilter)}
+	lan := []dht.Option{dht.ProtocolExtension("/lan"), dht.Mode(lanMode)}
 	if !r.cfg.Public {
-		return r.startTable(lanProtocol, append(lan, dht.RoutingTableFilter(r.belongs), dht.AddressFilter(withoutDNS)))
+		return r.startTable(lanProtocol, append(lan, dht.RoutingTableFilter(r.belongs), dht.AddressFilter(withoutDNS),
+			// A named peer far away has a LAN of its own, which is none of this node's.
+			dht.QueryFilter(func(_ any, p peer.AddrInfo) bool { return len(r.usable(p.Addrs, r.host.Nearest())) > 0 })))
 	}
 	// These are the settings of libp2p's dual DHT. That type itself announces on
 	// only one of the two, and answers a search for a peer when the slower has.
 	return errors.Join(
-		r.startTable(lanProtocol, append(lan, dht.RoutingTableFilter(dht.PrivateRoutingTableFilter))),
+		r.startTable(lanProtocol, append(lan, dht.QueryFilter(dht.PrivateQueryFilter), dht.RoutingTableFilter(dht.PrivateRoutingTableFilter))),
 		r.startTable(amino.ProtocolID, []dht.Option{
 			dht.Mode(wanMode),
 			dht.BootstrapPeers(r.cfg.Bootstrap...),
@@ -185,13 +187,14 @@ func (r *Router) startTable(p protocol.ID, options []dht.Option) error {
 // belongs reports whether a peer is part of a private node's swarm. Its members
 // are told every root that the node holds, so one that merely dials in is
 // answered but is no member, unless it needed a key or a place on a list to.
+// Nor is a relay.
 func (r *Router) belongs(_ any, id peer.ID) bool {
 	dialed := func(c network.Conn) bool { return c.Stat().Direction == network.DirOutbound }
 	if r.host.Closed() {
 		return r.host.Allows(id)
 	}
 	return slices.ContainsFunc(r.cfg.Named, func(p peer.AddrInfo) bool { return p.ID == id }) ||
-		slices.ContainsFunc(r.host.Network().ConnsToPeer(id), dialed)
+		!r.host.IsRelay(id) && slices.ContainsFunc(r.host.Network().ConnsToPeer(id), dialed)
 }
 
 // withoutDNS keeps a private node from asking DNS on another's word.

@@ -197,7 +197,7 @@ func (l *link) fetch(ctx context.Context, r *request, want wire.Want) (_ *wire.B
 		wire.Free(data)
 		return nil, false, refusal("it is not a trustless gateway: the answer is not a block")
 	}
-	return &wire.Block{CID: want.CID, Data: data, WireSize: len(data)}, true, nil
+	return &wire.Block{CID: want.CID, Data: data, Size: len(data), WireSize: len(data)}, true, nil
 }
 
 // readBlock reads a body of the given length, or of any if that is negative.
