@@ -16,6 +16,8 @@ var (
 	// ErrUnavailable means that no peer gave a block in time. What had arrived is
 	// kept, so the same call goes on from there.
 	ErrUnavailable = session.ErrUnavailable
+	// ErrNotFile means that Open was given a folder or a symlink.
+	ErrNotFile = errors.New("not a file")
 	// ErrLocked means that another node has the repo open.
 	ErrLocked = blockstore.ErrLocked
 	// ErrClosed means that the node has been closed.

@@ -54,11 +54,10 @@ func (n *Node) list(ctx context.Context, ref string, o FetchOptions, atFolder er
 	root, err := f.resolve()
 	if err == nil {
 		err = f.Walk(root, session.Tree{
-			// A raw block's link says all that there is to list.
 			Want: func(path string, l dag.Link) bool {
-				known := l.CID.Type() == cid.Raw && l.Tsize > 0 && l.Tsize <= dag.MaxBlockSize
+				size, known := sizeFromLink(l)
 				if known {
-					add(Entry{Name: path, Type: "file", Size: int64(l.Tsize), CID: l.CID.String()})
+					add(Entry{Name: path, Type: "file", Size: size, CID: l.CID.String()})
 				}
 				return !known
 			},
@@ -76,6 +75,12 @@ func (n *Node) list(ctx context.Context, ref string, o FetchOptions, atFolder er
 	}
 	slices.SortFunc(entries, func(a, b Entry) int { return strings.Compare(a.Name, b.Name) })
 	return entries, nil
+}
+
+// sizeFromLink returns the size of a file that is one raw block, which need not
+// then be fetched to be listed.
+func sizeFromLink(l dag.Link) (size int64, known bool) {
+	return int64(l.Tsize), l.CID.Type() == cid.Raw && l.Tsize > 0 && l.Tsize <= dag.MaxBlockSize
 }
 
 func describe(e session.Entry, name string) Entry {

@@ -35,9 +35,9 @@ func (n *Node) Open(ctx context.Context, ref string, o FetchOptions) (*File, err
 	switch {
 	case err != nil:
 	case e.IsDir():
-		err = errors.New("it is a folder; `tswap ls` lists it")
+		err = fmt.Errorf("%w: it is a folder; `tswap ls` lists it", ErrNotFile)
 	case e.Node.Kind == dag.Symlink:
-		err = fmt.Errorf("it is a symlink to %q", e.Node.Data)
+		err = fmt.Errorf("%w: it is a symlink to %q", ErrNotFile, e.Node.Data)
 	}
 	if err != nil {
 		return nil, f.end(err)
@@ -57,8 +57,10 @@ func (f *File) Range(offset, length int64) io.ReadCloser {
 	offset = min(max(offset, 0), f.Size())
 	length = min(max(length, 0), f.Size()-offset)
 	f.fetch.Expect(length)
-	return explained{f.file.Stream(offset, length), f.fetch}
+	return f.fetch.stream([]session.Span{{File: f.file, Offset: offset, Size: length, Urgency: f.fetch.urgency}})
 }
+
+func (f *fetch) stream(spans []session.Span) io.ReadCloser { return explained{f.Stream(spans), f} }
 
 type explained struct {
 	io.ReadCloser

@@ -32,6 +32,9 @@ type TensorsOptions struct {
 	Include []string `json:"include,omitempty"`
 	// Rules change the order, which is otherwise that in which a model runs.
 	Rules []Rule `json:"rules,omitempty"`
+	// InOrder holds a tensor back until all that were asked for before it have been
+	// yielded. Otherwise a small one can overtake a large one.
+	InOrder bool `json:"in_order,omitempty"`
 	// MaxSize is the largest tensor to hold in memory. 0 means 8 GiB.
 	MaxSize int64 `json:"max_size,omitempty"`
 }
@@ -120,8 +123,13 @@ func (f *fetch) planTensors(o TensorsOptions) (*tensorStream, error) {
 	}
 	f.Expect(total)
 	var spans []session.Span
-	for _, step := range steps {
+	for i, step := range steps {
 		p, span := s.parts[step.Task], f.tensorSpan(chosen[step.Task], nil)
+		if o.InOrder && i > 0 {
+			previous := s.parts[steps[i-1].Task]
+			previous.dependents = append(previous.dependents, p)
+			p.blockers++
+		}
 		for _, d := range tasks[step.Task].After {
 			s.parts[d].dependents = append(s.parts[d].dependents, p)
 			span.Tensor.After = append(span.Tensor.After, f.tensorID(chosen[d]))
@@ -135,7 +143,11 @@ func (f *fetch) planTensors(o TensorsOptions) (*tensorStream, error) {
 		span.Put = func(piece session.Piece) error { s.put(p, piece); return nil }
 		spans = append(spans, span)
 	}
-	go f.Fetch(spans) //nolint:errcheck // a failure ends the session, which next sees
+	fetch := f.Fetch
+	if o.InOrder {
+		fetch = f.FetchInOrder
+	}
+	go fetch(spans) //nolint:errcheck // a failure ends the session, which next sees
 	return s, nil
 }
 

@@ -62,14 +62,21 @@ type fetch struct {
 	budget  *budget
 	repeats *repeats
 	// cache is set for ReadAt.
-	cache bool
+	cache   bool
+	inOrder bool
 }
 
 // Fetch gets the spans, the most urgent first and otherwise in the order given,
 // and returns when every byte has been put.
-func (s *Session) Fetch(spans []Span) error {
+func (s *Session) Fetch(spans []Span) error { return s.fetch(spans, false) }
+
+// FetchInOrder is Fetch, except that a span is never admitted before an earlier
+// one, even if its deadline has come nearer.
+func (s *Session) FetchInOrder(spans []Span) error { return s.fetch(spans, true) }
+
+func (s *Session) fetch(spans []Span, inOrder bool) error {
 	s.track(spans)
-	f := &fetch{s: s, budget: new(budget), repeats: s.findRepeats(spans)}
+	f := &fetch{s: s, inOrder: inOrder, budget: new(budget), repeats: s.findRepeats(spans)}
 	return f.all(spans)
 }
 
@@ -77,6 +84,9 @@ func (f *fetch) all(spans []Span) error {
 	f.slots = semaphore.NewWeighted(leavesAhead)
 	var queue scheduler.Queue[int]
 	for i, span := range spans {
+		if f.inOrder {
+			span.Urgency = scheduler.Urgency{}
+		}
 		queue.Push(i, span.Urgency, uint64(i), time.Now())
 	}
 	for started, opened := 0, 0; queue.Len() > 0; started++ {

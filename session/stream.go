@@ -8,7 +8,7 @@ import (
 )
 
 // streamAhead is how far a stream's fetch runs ahead of its reader.
-const streamAhead = 32 << 20
+const streamAhead = 24 << 20
 
 var errAbandoned = errors.New("read from a closed stream")
 
@@ -28,20 +28,23 @@ type stream struct {
 	err         error
 }
 
-// Stream returns a reader of size bytes from offset, which fetches ahead in
-// bounded memory. Closing it stops that fetch, and leaves the session running.
-func (f *File) Stream(offset, size int64) io.ReadCloser {
-	size = max(min(size, f.Size()-offset), 0)
-	r := &stream{
-		s: f.s, ring: make([]byte, min(size, streamAhead)), end: offset + size,
-		read: offset, ready: offset, early: make(map[int64]int64),
-	}
+// Stream returns a reader of the spans' bytes, one after another, which fetches
+// ahead in bounded memory. It sets their Put and Admit. Closing it stops that
+// fetch, and leaves the session running.
+func (s *Session) Stream(spans []Span) io.ReadCloser {
+	r := &stream{s: s, early: make(map[int64]int64)}
 	r.changed = sync.NewCond(&r.mu)
-	unwatch := context.AfterFunc(f.s.ctx, func() { r.stop(context.Cause(f.s.ctx)) })
+	for i := range spans {
+		shift := r.end - spans[i].Offset
+		spans[i].Admit = func(end int64) error { return r.admit(end + shift) }
+		spans[i].Put = func(p Piece) error { r.put(p.Offset+shift, p.Data); return nil }
+		r.end += spans[i].Size
+	}
+	r.ring = make([]byte, min(r.end, streamAhead))
+	unwatch := context.AfterFunc(s.ctx, func() { r.stop(context.Cause(s.ctx)) })
 	go func() {
 		defer unwatch()
-		err := f.s.Fetch([]Span{{File: f, Offset: offset, Size: size, Urgency: f.s.opts.Urgency, Put: r.put, Admit: r.admit}})
-		if err != nil {
+		if err := s.FetchInOrder(spans); err != nil {
 			r.stop(err)
 		}
 	}()
@@ -66,20 +69,19 @@ func (r *stream) admit(end int64) error {
 	return r.err
 }
 
-func (r *stream) put(p Piece) error {
-	n := copy(r.ring[p.Offset%int64(len(r.ring)):], p.Data)
-	copy(r.ring, p.Data[n:])
-	r.s.Advance(int64(len(p.Data)))
+func (r *stream) put(offset int64, data []byte) {
+	n := copy(r.ring[offset%int64(len(r.ring)):], data)
+	copy(r.ring, data[n:])
+	r.s.Advance(int64(len(data)))
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.early[p.Offset] = p.Offset + int64(len(p.Data))
+	r.early[offset] = offset + int64(len(data))
 	for end, ok := r.early[r.ready]; ok; end, ok = r.early[r.ready] {
 		delete(r.early, r.ready)
 		r.ready = end
 		r.changed.Broadcast()
 	}
-	return nil
 }
 
 func (r *stream) Read(p []byte) (int, error) {

@@ -17,7 +17,7 @@ type route interface {
 
 func routes() []route {
 	return slices.Concat(
-		[]route{ID, Add, Get, List, Inspect, catRoute{}, Sessions, Pause, Resume, Cancel, Watch},
+		[]route{ID, Add, Get, List, Inspect, catRoute{}, tensorsRoute{}, Sessions, Pause, Resume, Cancel, Watch},
 		storeRoutes(), networkRoutes(), doorRoutes(),
 	)
 }
