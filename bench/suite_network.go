@@ -23,6 +23,8 @@ func oneOff(l *lab) plan {
 		private = "tswap, private"
 		public  = "tswap, public"
 		cold    = "kubo: daemon, connect, get"
+		// Kubo's start waits for the silent peer, so the targets are against this.
+		alone = "the same, with no bootstrap peer"
 	)
 	// The bootstrap peer and the router take connections, and never answer.
 	var silent *net.TCPAddr
@@ -47,17 +49,23 @@ func oneOff(l *lab) plan {
 	get := func(name string, fetcher tool) row {
 		return l.row(name, scene{fetcher: fetcher, seeders: []*seeder{fromTswap}, show: []metric{}}, fetch(m))
 	}
+	start := func(name string, bootstrap ...string) row {
+		return row{name: name, program: kuboProgram, run: func(r *rig.Rig) (sample, error) {
+			return coldKubo(r, l.network, append([]string{}, bootstrap...), fromKubo, m)
+		}}
+	}
 	return plan{
-		size: m.size, baseline: cold,
+		size: m.size, baseline: alone,
 		rows: []row{
 			get(private, defaultTswap),
 			get(public, publicTswap{"TSWAP_BOOTSTRAP=" + bootstrap, "TSWAP_ROUTERS=http://" + silent.String()}),
-			{name: cold, program: kuboProgram, run: func(r *rig.Rig) (sample, error) { return coldKubo(r, l.network, bootstrap, fromKubo, m) }},
+			start(cold, bootstrap),
+			start(alone),
 		},
 		targets: []target{
 			{"public's time, against private", timeRatio(public, private), atMost, 1.5, inTimes},
-			{"private, against starting kubo", speedRatio(private, cold), atLeast, 1, inTimes},
-			{"public, against starting kubo", speedRatio(public, cold), atLeast, 1, inTimes},
+			{"private, against starting kubo", speedRatio(private, alone), atLeast, 1, inTimes},
+			{"public, against starting kubo", speedRatio(public, alone), atLeast, 1, inTimes},
 		},
 	}
 }
@@ -74,7 +82,7 @@ func (settings publicTswap) node(r *rig.Rig, host *rig.Host) (node, error) {
 
 // coldKubo times kubo from its daemon's start to the end of its get. Making its
 // repo and stopping it are left out, though tswap's time has both.
-func coldKubo(r *rig.Rig, network *rig.Network, bootstrap string, from *seeder, m *model) (_ sample, err error) {
+func coldKubo(r *rig.Rig, network *rig.Network, bootstrap []string, from *seeder, m *model) (_ sample, err error) {
 	if err := from.load(); err != nil {
 		return nil, err
 	}
@@ -87,7 +95,7 @@ func coldKubo(r *rig.Rig, network *rig.Network, bootstrap string, from *seeder, 
 	if err != nil {
 		return nil, err
 	}
-	k, err := r.Kubo(rig.KuboOptions{Host: host, Config: map[string]any{"Bootstrap": []string{bootstrap}}})
+	k, err := r.Kubo(rig.KuboOptions{Host: host, Config: map[string]any{"Bootstrap": bootstrap}})
 	if err != nil {
 		return nil, err
 	}

@@ -59,8 +59,12 @@ func TestTwoNodesBehindNATsMeetThroughKubosRelayAndFinishDirectly(t *testing.T) 
 
 	seeder := must(r.PublicTswap(behindNAT(t, r, internet, rig.Cone, 2), join))(t)
 	seeder.Daemon = must(seeder.Start("share", "--json", file))(t)
-	var shared struct{ CID string }
+	var shared struct{ CID, Command string }
 	check(t, json.Unmarshal([]byte(must(seeder.Daemon.Line(`"command"`))(t)), &shared))
+	// On a busy machine the relay may come after share has stopped waiting for it.
+	if said := seeder.Daemon.Stderr(); !strings.Contains(shared.Command, "p2p-circuit") && !strings.Contains(said, "local network only") {
+		t.Errorf("share printed %s, and said %s", shared.Command, said)
+	}
 	var id struct{ ID string }
 	check(t, seeder.RunJSON(&id, "id", "--json"))
 	addrs := relayedAddrs(t, seeder)

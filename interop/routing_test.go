@@ -225,6 +225,7 @@ func TestThePublicNetworkAroundOneKubo(t *testing.T) {
 		waitToPrint(t, &fresh(byRouter).Node, root, "name", "resolve", name)
 	})
 	t.Run("doctor", func(t *testing.T) {
+		waitToPrint(t, &us.Node, "a peer has dialed back", "doctor")
 		var report doctorReport
 		check(t, us.RunJSON(&report, "doctor", "--json"))
 		for name, want := range map[string]string{
@@ -235,6 +236,11 @@ func TestThePublicNetworkAroundOneKubo(t *testing.T) {
 				t.Errorf("%s is %q; want %q", name, report.of(name), want)
 			}
 		}
+	})
+	t.Run("a key that the daemon has not read stops an add", func(t *testing.T) {
+		must(us.Run("swarm-key", "create"))(t)
+		_, err := us.Add(twoFiles(t, r))
+		checkFails(t, err, "would serve this to anyone")
 	})
 	t.Run("an allow-list keeps kubo out, and nothing is announced", func(t *testing.T) {
 		friend := fresh(byDHT)

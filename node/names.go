@@ -61,6 +61,10 @@ func (n *Node) Publish(ctx context.Context, ref string, o FetchOptions) (Publish
 		return Published{}, err
 	}
 	defer leave()
+	_, unsendable := n.meet(o.From)
+	if errors.Is(unsendable, ErrInvalid) {
+		return Published{}, unsendable
+	}
 	p := Published{Name: address.Name{Key: n.host.ID()}.String(), Value: "/ipfs/" + target.String()}
 	record, err := n.setName(p.Value)
 	if err != nil {
@@ -71,7 +75,7 @@ func (n *Node) Publish(ctx context.Context, ref string, o FetchOptions) (Publish
 	}
 	sending, cancel := context.WithTimeout(ctx, cmp.Or(o.Timeout, defaultResolveTimeout))
 	defer cancel()
-	if _, err := n.meet(o.From); err != nil || !n.router.Publish(sending, record) {
+	if unsendable != nil || !n.router.Publish(sending, record) {
 		p.Warnings = append(p.Warnings, "no peer has taken the record yet; a daemon on this repo passes it on as soon as it has peers")
 	}
 	return p, context.Cause(ctx)

@@ -89,6 +89,16 @@ func TestADownloadIsAnnouncedAfterARestartAndOnSchedule(t *testing.T) {
 	files.check(t, get(t, newNode(t, oneOff, naming(hub)), root, node.GetOptions{}).Path)
 }
 
+func TestANamedPeerIsKeptConnected(t *testing.T) {
+	t.Parallel()
+	h := newHost(t)
+	n := newNode(t, func(c *node.Config) { c.Peers = []string{h.Addrs()[0].String() + "/p2p/" + h.ID().String()} })
+	id := must(peer.Decode(n.ID()))
+	eventually(t, "it has connected", func() bool { return peerOf(n, h.ID().String()).Agent != "" })
+	h.Network().ClosePeer(id)
+	eventually(t, "it has come back", func() bool { return len(h.Network().ConnsToPeer(id)) > 0 })
+}
+
 func TestAStalledFetchSearchesAgain(t *testing.T) {
 	t.Parallel()
 	files, hub := tree{"": random(511, mib+1)}, newRegistry(t)
