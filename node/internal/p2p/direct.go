@@ -103,12 +103,29 @@ func (h *Host) Capped() string {
 	return ""
 }
 
+// connected works towards a direct connection, whenever any opens.
+func (h *Host) connected(n network.Network, c network.Conn) {
+	if !isRelayed(c) {
+		h.leaveRelays(n, c.RemotePeer())
+	} else if c.Stat().Direction == network.DirInbound && !h.canPunch() {
+		go h.offerLater(c)
+	}
+}
+
+// offerLater is for a caller that came before this host could offer it a punch.
+// Once it can, it hangs up, so that the peer calls again.
+func (h *Host) offerLater(c network.Conn) {
+	ready := await(context.Background(), punchPatience, func() bool { return h.canPunch() || c.IsClosed() })
+	if ready && !h.hasDirect(c.RemotePeer()) {
+		_ = c.Close()
+	}
+}
+
 // leaveRelays closes a peer's relayed connections once it has a direct one. A
 // stream stays on the connection that it began on, so this is what moves a
 // transfer over: the fetcher sees its link end, and opens another.
-func (h *Host) leaveRelays(n network.Network, c network.Conn) {
-	id := c.RemotePeer()
-	if isRelayed(c) || !slices.ContainsFunc(n.ConnsToPeer(id), isRelayed) {
+func (h *Host) leaveRelays(n network.Network, id peer.ID) {
+	if !slices.ContainsFunc(n.ConnsToPeer(id), isRelayed) {
 		return
 	}
 	time.AfterFunc(relayGrace, func() {

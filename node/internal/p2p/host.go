@@ -53,8 +53,8 @@ type Host struct {
 	allowed  map[peer.ID]bool // nil allows all
 	swarmKey pnet.PSK
 	nat      NAT
-	// built is closed once Host is set. libp2p's goroutines start before that.
-	built chan struct{}
+	// listening is closed by SeekRelay. libp2p's goroutines start before that.
+	listening chan struct{}
 	// capped maps each peer that a dial waits on to what its relay carries.
 	capped sync.Map
 }
@@ -67,7 +67,7 @@ func New(cfg Config) (*Host, error) {
 	}
 	muxer := *yamux.DefaultTransport
 	muxer.MaxStreamWindowSize = maxStreamWindow
-	h := &Host{named: make(map[peer.ID]bool), swarmKey: cfg.SwarmKey, nat: cfg.NAT, built: make(chan struct{})}
+	h := &Host{named: make(map[peer.ID]bool), swarmKey: cfg.SwarmKey, nat: cfg.NAT, listening: make(chan struct{})}
 	for _, info := range cfg.Named {
 		h.named[info.ID] = true
 	}
@@ -105,11 +105,10 @@ func New(cfg Config) (*Host, error) {
 		_ = resources.Close()
 		return nil, fmt.Errorf("start libp2p: %w", err)
 	}
-	close(h.built)
 	for _, info := range cfg.Named {
 		h.Peerstore().AddAddrs(info.ID, info.Addrs, peerstore.PermanentAddrTTL)
 		h.ConnManager().Protect(info.ID, "named")
 	}
-	h.Network().Notify(&network.NotifyBundle{ConnectedF: h.leaveRelays})
+	h.Network().Notify(&network.NotifyBundle{ConnectedF: h.connected})
 	return h, nil
 }

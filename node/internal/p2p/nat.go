@@ -53,15 +53,15 @@ func (h *Host) natOptions() []libp2p.Option {
 	if h.nat.Public {
 		options = append(options, libp2p.EnableNATService(), libp2p.EnableAutoNATv2())
 	}
-	soon := []autorelay.Option{autorelay.WithBootDelay(0), autorelay.WithMinInterval(relayPoll)}
-	switch {
-	case len(h.nat.Relays) > 0:
-		options = append(options, libp2p.EnableAutoRelayWithStaticRelays(h.nat.Relays, append(soon, autorelay.WithBackoff(relayRetry))...))
+	finding := []autorelay.Option{autorelay.WithBootDelay(0), autorelay.WithMinInterval(relayPoll), autorelay.WithMinCandidates(2)}
+	if n := len(h.nat.Relays); n > 0 {
+		finding = append(finding, autorelay.WithMaxCandidates(n), autorelay.WithMinCandidates(n), autorelay.WithNumRelays(n), autorelay.WithBackoff(relayRetry))
 		if !h.nat.Public {
 			options = append(options, libp2p.ForceReachabilityPrivate()) // there is nobody to ask
 		}
-	case h.nat.Public:
-		options = append(options, libp2p.EnableAutoRelayWithPeerSource(h.relayCandidates, append(soon, autorelay.WithMinCandidates(2))...))
+	}
+	if h.nat.Public || len(h.nat.Relays) > 0 {
+		options = append(options, libp2p.EnableAutoRelayWithPeerSource(h.relayCandidates, finding...))
 	}
 	return options
 }
@@ -71,13 +71,21 @@ func (h *Host) IsRelay(id peer.ID) bool {
 	return slices.ContainsFunc(h.nat.Relays, func(relay peer.AddrInfo) bool { return relay.ID == id })
 }
 
-// relayCandidates offers the connected peers that relay. The DHT keeps those many.
+// relayCandidates offers the named relays, or else the connected peers that relay.
+// It waits until the host listens: a relay that is dialed before that sees a port
+// that leads nowhere, and the host would never learn one to punch a hole with.
 func (h *Host) relayCandidates(ctx context.Context, most int) <-chan peer.AddrInfo {
 	found := make(chan peer.AddrInfo, most)
 	defer close(found)
 	select {
-	case <-h.built:
+	case <-h.listening:
 	case <-ctx.Done():
+		return found
+	}
+	if len(h.nat.Relays) > 0 {
+		for _, relay := range h.nat.Relays[:min(most, len(h.nat.Relays))] {
+			found <- relay
+		}
 		return found
 	}
 	for _, c := range h.Network().Conns() {
@@ -89,9 +97,11 @@ func (h *Host) relayCandidates(ctx context.Context, most int) <-chan peer.AddrIn
 	return found
 }
 
-// SeekRelay has a public host that is evidently behind a NAT look for a relay
-// now. libp2p would wait for AutoNAT's verdict, which takes 15 s and more.
+// SeekRelay lets the host look for relays. Call it once, when the host listens.
+// A public host that is evidently behind a NAT looks now: libp2p would wait for
+// AutoNAT's verdict, which takes 15 s and more.
 func (h *Host) SeekRelay() error {
+	close(h.listening)
 	if !h.nat.Public || len(h.nat.Relays) == 0 && slices.ContainsFunc(h.Addrs(), isPublic4) {
 		return nil
 	}
