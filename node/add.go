@@ -13,6 +13,7 @@ import (
 
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/repo"
 	"github.com/tensorswap/tswap/model"
 )
 
@@ -30,6 +31,9 @@ type AddOptions struct {
 	Hidden bool `json:"hidden,omitempty"`
 	// Name names the pin.
 	Name string `json:"name,omitempty"`
+	// Expect, if not empty, is the CID that the content must have. If it has another,
+	// nothing is pinned.
+	Expect string `json:"expect,omitempty"`
 	// Progress is as in FetchOptions.
 	Progress func(Progress) `json:"-"`
 }
@@ -70,9 +74,10 @@ func (n *Node) Add(ctx context.Context, path string, o AddOptions) (Added, error
 	var syncing errgroup.Group
 	syncing.SetLimit(fileSyncers)
 	ownFiles := n.ownFiles()
+	spool := repo.Dir(ownFiles).Spool() + string(filepath.Separator)
 	put := func(b model.Block) (err error) {
 		switch {
-		case strings.HasPrefix(b.Path, ownFiles):
+		case strings.HasPrefix(b.Path, ownFiles) && !strings.HasPrefix(b.Path, spool):
 			// The repo holds the node's private key, and grows as it is read.
 			return fmt.Errorf("%s is part of this node's repo; add a folder that does not hold it", b.Path)
 		case o.InPlace && b.Path != "":
@@ -91,6 +96,9 @@ func (n *Node) Add(ctx context.Context, path string, o AddOptions) (Added, error
 		Hidden:   o.Hidden,
 		Progress: func(d, t int64) { done.Store(d); total.Store(t) },
 	})
+	if err == nil && o.Expect != "" && o.Expect != imported.CID.String() {
+		err = fmt.Errorf("its CID is %s, and not the expected %q", imported.CID, o.Expect)
+	}
 	if err = cmp.Or(err, syncing.Wait()); err == nil {
 		err = n.pin(blockstore.Pin{CID: imported.CID, Name: o.Name, InPlace: o.InPlace, Added: started})
 	}

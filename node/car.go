@@ -179,7 +179,7 @@ func (n *Node) pinHeld(ctx context.Context, job *blockstore.Job, roots []cid.Cid
 // block once. ref may also be a pin's name. What the node lacks, it fetches and keeps
 // until that is collected.
 func (n *Node) ExportCAR(ctx context.Context, ref string, w io.Writer, o FetchOptions) error {
-	parsed, _, err := n.refOrName(ref)
+	parsed, _, err := n.refOrName(ctx, ref)
 	if err != nil {
 		return err
 	}

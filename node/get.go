@@ -1,12 +1,9 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -14,7 +11,7 @@ import (
 
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/address"
-	"github.com/tensorswap/tswap/node/internal/staging"
+	"github.com/tensorswap/tswap/internal/staging"
 	"github.com/tensorswap/tswap/session"
 )
 
@@ -85,8 +82,8 @@ func (n *Node) Get(ctx context.Context, ref string, o GetOptions) (Got, error) {
 	}
 	var baseRef address.Ref
 	if o.Base != "" {
-		if baseRef, err = address.ParseRef(o.Base); err != nil {
-			return Got{}, invalid("--base: %v", err)
+		if baseRef, _, err = n.refOrName(ctx, o.Base); err != nil {
+			return Got{}, fmt.Errorf("--base: %w", err)
 		}
 	}
 	if d.fetch, err = n.begin(ctx, "get", ref, o.FetchOptions, keepsBlocks); err != nil {
@@ -139,32 +136,27 @@ func (d *download) finish(err error) error {
 }
 
 func (d *download) commit() error {
-	// The pin comes first: should it fail, the same command can run again.
-	if d.o.Keep {
-		if err := d.n.pin(blockstore.Pin{CID: d.root.CID}); err != nil {
-			return err
-		}
+	// The store comes first: should it fail, the same command can run again.
+	var err error
+	if d.o.Keep && d.SkippedBlocks() {
+		err = d.Blocks(d.root.CID, d.job.Write)
+	}
+	if d.o.Keep && err == nil {
+		err = d.n.pin(blockstore.Pin{CID: d.root.CID})
+	} else if err == nil {
+		err = d.n.store.Sync()
+	}
+	if err != nil {
+		return err
 	}
 	return d.out.Commit()
 }
 
 // openOutput starts the output, whose name is name unless the caller chose one.
 func (d *download) openOutput(name string, isDir bool) error {
-	final := cmp.Or(d.o.Output, name)
-	if !filepath.IsAbs(final) {
-		final = filepath.Join(d.o.Dir, final)
-	}
-	final, err := filepath.Abs(final)
+	final, err := staging.Destination(d.o.Dir, d.o.Output, name, isDir)
 	if err != nil {
 		return err
-	}
-	info, err := os.Stat(final)
-	intoFolder := err == nil && info.IsDir() || d.o.Output != "" && os.IsPathSeparator(d.o.Output[len(d.o.Output)-1])
-	if intoFolder && !isDir && d.o.Output != "" {
-		final = filepath.Join(final, name)
-	}
-	if !filepath.IsLocal(name) && (d.o.Output == "" || intoFolder && !isDir) {
-		return fmt.Errorf("%q cannot be a file's name on this system; choose one with -o", name)
 	}
 	content := strings.Join(slices.Concat([]string{d.root.CID.String()}, d.o.Include, []string{""}, d.o.Tensors), "\x00")
 	if d.out, err = staging.Open(d.Context(), final, content, isDir, d.o.Force); err != nil {

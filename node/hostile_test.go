@@ -157,7 +157,10 @@ func TestOddButLegalFilesAreRead(t *testing.T) {
 		f := new(forge)
 		c.build(f)
 		origin, n := newPuppet(t, f.blocks, script{}), newNode(t)
-		got := get(t, n, f.ref(), node.GetOptions{FetchOptions: from(origin)})
+		got := get(t, n, f.ref(), node.GetOptions{FetchOptions: from(origin), Keep: true})
+		if pinned := must(n.Pin(t.Context(), f.ref(), node.PinOptions{FetchOptions: from(origin)})); pinned.WireBytes > 0 {
+			t.Errorf("%s: --keep left blocks out", name)
+		}
 		copied := get(t, newNode(t), f.ref(), node.GetOptions{FetchOptions: from(n)})
 		for _, path := range []string{got.Path, copied.Path} {
 			if data := must(os.ReadFile(path)); !bytes.Equal(data, []byte(c.want)) {

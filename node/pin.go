@@ -105,7 +105,7 @@ func (n *Node) Unpin(ctx context.Context, ref string) (string, error) {
 		return "", err
 	}
 	defer leave()
-	parsed, namesakes, err := n.refOrName(ref)
+	parsed, namesakes, err := n.refOrName(ctx, ref)
 	if err != nil {
 		return "", err
 	}
@@ -134,10 +134,10 @@ func (n *Node) heldTarget(ctx context.Context, ref address.Ref) (cid.Cid, error)
 
 // refOrName parses a ref, or else finds the newest of the pins of that name and
 // says how many there are.
-func (n *Node) refOrName(text string) (_ address.Ref, namesakes int, _ error) {
-	ref, notRef := address.ParseRef(text)
-	if notRef == nil {
-		return ref, 0, nil
+func (n *Node) refOrName(ctx context.Context, text string) (_ address.Ref, namesakes int, _ error) {
+	ref, notRef := n.resolveRef(ctx, text, FetchOptions{})
+	if !errors.Is(notRef, ErrInvalid) {
+		return ref, 0, notRef
 	}
 	pins, err := n.pinsNamed(text)
 	if err != nil {

@@ -109,7 +109,7 @@ func (v *verification) roots(ctx context.Context, text string) ([]blockstore.Pin
 	if text == "" {
 		return v.n.store.Pins()
 	}
-	ref, _, err := v.n.refOrName(text)
+	ref, _, err := v.n.refOrName(ctx, text)
 	if err != nil {
 		return nil, err
 	}

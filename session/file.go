@@ -85,18 +85,24 @@ type branch struct {
 func (s *Session) File(e Entry, sink *Sink) *File {
 	f := &File{s: s, cid: e.CID, path: e.Path, sink: sink, taken: make(map[int64]struct{})}
 	f.root = &branch{size: e.Node.Size, loaded: make(chan struct{})}
-	f.root.fill(e.Node)
+	f.fill(f.root, e.Node)
 	return f
 }
 
 // Size returns the file's length.
 func (f *File) Size() int64 { return f.root.size }
 
-func (b *branch) fill(n *dag.Node) {
+// SkippedBlocks reports whether a file has linked to a block that holds none of its
+// bytes, and which was therefore not fetched.
+func (s *Session) SkippedBlocks() bool { return s.skipped.Load() }
+
+func (f *File) fill(b *branch, n *dag.Node) {
 	b.data, b.links, b.ends = bytes.Clone(n.Data), n.Links, make([]int64, len(n.Links))
 	end := b.offset + int64(len(n.Data))
 	for i, l := range n.Links {
-		end += l.Size
+		if end += l.Size; l.Size == 0 {
+			f.s.skipped.Store(true)
+		}
 		b.ends[i] = end
 	}
 	close(b.loaded)
@@ -155,7 +161,7 @@ func (f *File) open(b *branch, i int, u scheduler.Urgency) *branch {
 			err = f.s.keep(c, block)
 		}
 		if err == nil {
-			child.fill(n)
+			f.fill(child, n)
 		}
 		return err
 	}}

@@ -63,15 +63,16 @@ type Options struct {
 // Session is one fetch. Its methods are safe for concurrent use. The first error
 // ends it, and every call then returns that error.
 type Session struct {
-	x      *Exchange
-	id     uint64
-	opts   Options
-	store  Store
-	ctx    context.Context
-	cancel context.CancelCauseFunc
-	gate   sync.RWMutex
-	ending sync.Once
-	recent recent
+	x       *Exchange
+	id      uint64
+	opts    Options
+	store   Store
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	gate    sync.RWMutex
+	ending  sync.Once
+	recent  recent
+	skipped atomic.Bool
 	// Progress through the content, which only the caller can count.
 	done, total atomic.Int64
 	tensors     atomic.Pointer[[]*tensorProgress]

@@ -108,29 +108,50 @@ func (o *Output) Create(path string, size int64, head []byte) error {
 				return err
 			}
 		}
-		return write(f, head, 0)
+		_, err := f.WriteAt(head, 0)
+		if len(head) > 0 && int64(len(head)) == size {
+			disk.StartWriteback(f, 0, size)
+		}
+		return err
 	})
 }
 
 // WriteAt writes into a file that has been created.
 func (o *Output) WriteAt(path string, b []byte, offset int64) error {
-	return o.with(path, os.O_WRONLY, func(f *os.File) error { return write(f, b, offset) })
+	return o.with(path, os.O_WRONLY, func(f *os.File) error {
+		if _, err := f.WriteAt(b, offset); err != nil {
+			return err
+		}
+		for end := offset + int64(len(b)); offset < end; {
+			s := segment{path, offset / segmentSize}
+			n := min(end, (s.index+1)*segmentSize) - offset
+			if offset += n; o.filled(s, n) {
+				disk.StartWriteback(f, s.index*segmentSize, segmentSize)
+			}
+		}
+		return nil
+	})
 }
 
-// writebackUnit is the least that is worth sending to the disk by itself.
-const writebackUnit = 128 << 10
+// A segment goes to the disk as soon as it is full, so that the disk works while the
+// network does and the last sync is short. Blocks lie at odd offsets: sending each by
+// itself takes six times the requests.
+const segmentSize = 8 << 20
 
-func write(f *os.File, b []byte, offset int64) error {
-	if _, err := f.WriteAt(b, offset); err != nil {
-		return err
+type segment struct {
+	path  string
+	index int64
+}
+
+// filled counts n more bytes of s as written, and reports whether that is all.
+func (o *Output) filled(s segment, n int64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.written[s] += n; o.written[s] < segmentSize {
+		return false
 	}
-	// The disk works while the network does, and the last sync is short. Pages at
-	// the edges are left, since a neighbour is about to write them again.
-	const page = 4096
-	if from, to := (offset+page-1)/page*page, (offset+int64(len(b)))/page*page; to-from >= writebackUnit {
-		disk.StartWriteback(f, from, to-from)
-	}
-	return nil
+	delete(o.written, s)
+	return true
 }
 
 // ReadAt fills b with what an earlier run wrote, and reports whether there was

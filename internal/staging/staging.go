@@ -48,13 +48,17 @@ type Output struct {
 	dirs     []string
 	symlinks map[string]string
 	folded   map[string]string
+	written  map[segment]int64
 }
 
 // Open starts or resumes a download to the absolute path final. content names
 // what is downloaded. Unless force is set, final must not exist, or else be an
 // empty folder for a folder to go into.
 func Open(ctx context.Context, final, content string, isDir, force bool) (*Output, error) {
-	o := &Output{final: final, force: force, symlinks: make(map[string]string), folded: make(map[string]string)}
+	o := &Output{
+		final: final, force: force,
+		symlinks: make(map[string]string), folded: make(map[string]string), written: make(map[segment]int64),
+	}
 	sum := sha256.Sum256([]byte(filepath.Base(final) + "\x00" + content))
 	name := fmt.Sprintf("%s%x", prefix, sum[:8])
 	o.dir = filepath.Join(filepath.Dir(final), name)
