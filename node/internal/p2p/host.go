@@ -24,9 +24,6 @@ import (
 
 const (
 	dialTimeout = 10 * time.Second
-	// maxStreamWindow lets one TCP stream fill 1 Gbit/s at a round trip of 250 ms.
-	// Yamux grows a window only as far as the path needs.
-	maxStreamWindow = 64 << 20
 )
 
 // Config sets up a Host.
@@ -65,8 +62,6 @@ func New(cfg Config) (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	muxer := *yamux.DefaultTransport
-	muxer.MaxStreamWindowSize = maxStreamWindow
 	h := &Host{named: make(map[peer.ID]bool), swarmKey: cfg.SwarmKey, nat: cfg.NAT, listening: make(chan struct{})}
 	for _, info := range cfg.Named {
 		h.named[info.ID] = true
@@ -95,7 +90,7 @@ func New(cfg Config) (*Host, error) {
 		// TLS goes first: with AES in hardware it is the faster of the two.
 		libp2p.Security(tls.ID, newBatchedTLS),
 		libp2p.Security(noise.ID, noise.New),
-		libp2p.Muxer(yamux.ID, &muxer),
+		libp2p.Muxer(yamux.ID, wideYamux{}),
 		libp2p.ResourceManager(resources),
 		libp2p.ConnectionGater(gate(refuses)),
 		libp2p.SwarmOpts(swarm.WithDialRanker(rank), swarm.WithDialTimeout(dialTimeout)),

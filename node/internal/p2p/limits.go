@@ -30,14 +30,15 @@ func newResourceManager() (network.ResourceManager, error) {
 	limits := rcmgr.DefaultLimits
 	libp2p.SetDefaultServiceLimits(&limits)
 	streams := func(n int) rcmgr.BaseLimit {
-		return rcmgr.BaseLimit{StreamsInbound: n, StreamsOutbound: n, Streams: 2 * n, Memory: 2 * maxStreamWindow}
+		return rcmgr.BaseLimit{StreamsInbound: n, StreamsOutbound: n, Streams: 2 * n, Memory: limits.ProtocolPeerBaseLimit.Memory}
 	}
 	limits.AddProtocolPeerLimit(tensorswap.Protocol, streams(sessionsPerPeer), rcmgr.BaseLimitIncrease{})
 	for _, p := range bitswap.Protocols() {
 		limits.AddProtocolPeerLimit(p, streams(bitswapStreamsPerPeer), rcmgr.BaseLimitIncrease{})
 	}
-	limits.PeerBaseLimit.Memory = 4 * maxStreamWindow
-	limits.SystemBaseLimit.Memory = 8 * maxStreamWindow
+	// Yamux reserves 256 KiB for each stream.
+	limits.PeerBaseLimit.Memory = 256 << 20
+	limits.SystemBaseLimit.Memory = 512 << 20
 	for _, l := range []*rcmgr.BaseLimit{&limits.SystemBaseLimit, &limits.TransientBaseLimit} {
 		l.ConnsInbound += handshakes
 		l.Conns += handshakes
