@@ -106,6 +106,10 @@ type Config struct {
 	// what no pin or running call needs. 0 means never.
 	StorageLimit int64
 
+	// GradientInbox is how many bytes of gradients the node keeps. 0 means
+	// DefaultGradientInbox.
+	GradientInbox int64
+
 	// Log takes the node's diagnostics. Nil discards them.
 	Log *slog.Logger
 }

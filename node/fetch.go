@@ -33,6 +33,8 @@ type FetchOptions struct {
 	Deadline time.Duration `json:"deadline_ns,omitempty"`
 	// Priority is in the bands of package scheduler. Nil means scheduler.Normal.
 	Priority *int32 `json:"priority,omitempty"`
+	// HeldOnly asks no peer: what the node lacks is ErrUnavailable at once.
+	HeldOnly bool `json:"held_only,omitempty"`
 	// Progress, if not nil, is called about ten times a second, one call at a time.
 	Progress func(Progress) `json:"-"`
 }
@@ -113,6 +115,7 @@ func (n *Node) begin(ctx context.Context, verb, text string, o FetchOptions, see
 		Timeout: o.Timeout,
 		Patient: n.public(),
 		Seeds:   bool(seeds),
+		Offline: o.HeldOnly,
 	})
 	quiet := report(o.Progress, f.progress)
 	f.stop = func() { quiet(); f.job.End(); leave() }

@@ -37,6 +37,9 @@ func (n *Node) resident() bool { return !n.cfg.Offline && !n.cfg.Transient }
 // it is on the public network, with neither a swarm key nor an allow-list.
 func (n *Node) Exposed() bool { return n.cfg.Network == Public && !n.host.Closed() }
 
+// Restricted reports whether a swarm key or an allow-list says who may fetch.
+func (n *Node) Restricted() bool { return n.host.Closed() }
+
 // startHost builds the host and the router. Neither makes any contact yet.
 func (n *Node) startHost(a addresses) error {
 	key, err := n.repo.Identity()

@@ -12,6 +12,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +27,7 @@ import (
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/provider"
 	"github.com/tensorswap/tswap/internal/repo"
+	"github.com/tensorswap/tswap/node/internal/inbox"
 	"github.com/tensorswap/tswap/node/internal/p2p"
 	"github.com/tensorswap/tswap/node/internal/routing"
 	"github.com/tensorswap/tswap/node/internal/trustless"
@@ -52,7 +54,8 @@ type Node struct {
 	gateways   *trustless.Wire
 	router     *routing.Router
 	announcer  *routing.Announcer // nil if the node announces nothing
-	naming     sync.Mutex         // held while the node's name changes
+	inbox      *inbox.Inbox
+	naming     sync.Mutex // held while the node's name changes
 
 	// ctx ends when Close is called, which then waits for calls.
 	ctx     context.Context
@@ -84,7 +87,7 @@ func New(cfg Config) (_ *Node, err error) {
 	if err := n.startHost(addrs); err != nil {
 		return nil, err
 	}
-	n.startWires()
+	n.startWires(addrs.named)
 	n.startCollector()
 	switch {
 	case cfg.Offline:
@@ -114,10 +117,11 @@ func (n *Node) openRepo() error {
 		return fmt.Errorf("open the repo %s: %w", dir, err)
 	}
 	n.onClose(n.store.Close)
+	n.inbox = inbox.New(n.repo.Gradients(), cmp.Or(n.cfg.GradientInbox, DefaultGradientInbox))
 	return nil
 }
 
-func (n *Node) startWires() {
+func (n *Node) startWires(named []peer.AddrInfo) {
 	n.provider = provider.New(provider.Config{
 		Store:       n.store,
 		Peers:       &n.peers,
@@ -152,6 +156,7 @@ func (n *Node) startWires() {
 	n.exchange = session.NewExchange(fetching)
 	n.tensorswap = tensorswap.New(n.host, tensorswap.Config{
 		Server: n.provider, Receiver: n.exchange.Receiver(), Compression: n.cfg.Compression, Log: n.cfg.Log,
+		Inbox: gradientInbox{n, named},
 	})
 	n.bitswap = bitswap.New(n.host, bitswap.Config{Server: n.provider, Receiver: n.exchange.Receiver(), Log: n.cfg.Log})
 	n.gateways = trustless.New(n.exchange.Receiver(), userAgent())

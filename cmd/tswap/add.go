@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/internal/hub"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -20,24 +21,33 @@ func (a *app) add() *cobra.Command {
 		Use:   "add PATH",
 		Short: "Import a file or folder, pin it and print its CID",
 		Long: `Import a file or folder into the repo and pin it. Model files are recognised by
-their content and cut at tensor boundaries. Symlinks are followed.`,
+their content and cut at tensor boundaries. Symlinks are followed.
+
+PATH may also be hf://ORG/MODEL[@REVISION], a repo on the hub at HF_ENDPOINT.`,
 		Example: `  tswap add ./model
   tswap add --in-place -q ./model              # no second copy; prints the CID alone
-  tswap add --profile unixfs-v0-2015 ./model   # the CID that stock kubo gives`,
+  tswap add --profile unixfs-v0-2015 ./model   # the CID that stock kubo gives
+  tswap add hf://org/model                     # from a hub, once for the whole fleet`,
 		Args: takes("PATH"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				added, err := a.importPath(ctx, c, args[0], o, quiet)
-				if err != nil {
-					return err
-				}
-				return a.print(added, func() error {
-					if quiet {
-						return a.line("%s", added.CID)
+			add := func(path string, o node.AddOptions) error {
+				return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+					added, err := a.importPath(ctx, c, path, o, quiet)
+					if err != nil {
+						return err
 					}
-					return a.line("added %s %s (%s)", added.CID, args[0], contents(added))
+					return a.print(added, func() error {
+						if quiet {
+							return a.line("%s", added.CID)
+						}
+						return a.line("added %s %s (%s)", added.CID, args[0], contents(added))
+					})
 				})
-			})
+			}
+			if strings.HasPrefix(args[0], hub.Scheme) {
+				return a.fromHub(cmd, args[0], o, quiet, add)
+			}
+			return add(args[0], o)
 		},
 	}
 	importFlags(cmd, &o)

@@ -31,6 +31,7 @@ it. It prints a line that begins with "ready" once it can be reached.`,
 				for _, addr := range id.Addrs {
 					a.note("listening on %s", addr)
 				}
+				a.note("status page: %s", id.Status)
 				return a.line("ready %s %s", id.ID, id.HTTP)
 			})
 		},
@@ -40,7 +41,7 @@ it. It prints a line that begins with "ready" once it can be reached.`,
 }
 
 func daemonFlags(cmd *cobra.Command) {
-	addSettings(cmd.Flags(), "listen", "peers", "http", "upload_limit", "download_limit", "stranger_limit", "strategy", "request_timeout", "storage_limit")
+	addSettings(cmd.Flags(), "listen", "peers", "http", "http_fetch", "upload_limit", "download_limit", "stranger_limit", "strategy", "request_timeout", "storage_limit")
 	networkFlags(cmd)
 	doorFlags(cmd)
 }
@@ -62,9 +63,8 @@ func (a *app) serve(cmd *cobra.Command, start func(ctx context.Context, c *api.C
 	if n == nil {
 		return start(ctx, client, false)
 	}
-	server, err := api.Listen(n, api.Options{HTTP: a.settings.HTTP, Doors: a.settings.Doors})
+	server, err := api.Listen(n, api.Options{HTTP: a.settings.HTTP, HeldOnly: a.settings.HTTPHeldOnly, Timeout: a.settings.Timeout, Doors: a.settings.Doors})
 	if err != nil {
-		_ = n.Close()
 		return err
 	}
 	if err = start(ctx, server.Client(), true); err == nil {

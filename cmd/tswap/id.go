@@ -39,5 +39,5 @@ func (a *app) printIdentity(id api.Identity) error {
 		a.note("%s", id.ShareCaveat)
 		return err
 	}
-	return errors.Join(err, a.line("http     %s", id.HTTP))
+	return errors.Join(err, a.line("http     %s", id.HTTP), a.line("status   %s", id.Status))
 }

@@ -67,11 +67,11 @@ func (a *app) root() *cobra.Command {
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Move models:", []*cobra.Command{a.demo(), a.share(), a.get(), a.add()}},
+		{"Move models:", []*cobra.Command{a.demo(), a.share(), a.get(), a.add(), a.gradient()}},
 		{"Look inside:", []*cobra.Command{a.ls(), a.inspect(), a.cat()}},
 		{"Keep models:", a.storeCommands()},
 		{"Join a swarm:", a.networkCommands()},
-		{"Use a door:", a.doorCommands()},
+		{"Use a door:", append(a.doorCommands(), a.pull())},
 		{"Run a node:", []*cobra.Command{a.daemon(), a.sessions(), a.config(), a.version()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

@@ -53,7 +53,8 @@ func (s *Server) Client() *Client { return newClient(s.url, s.token, nil) }
 func Embed(n *node.Node) (*Client, *Server) {
 	l := &pipes{conns: make(chan net.Conn), closed: make(chan struct{})}
 	d, _ := doors.Open(n, doors.Config{}) // opening no door cannot fail
-	s := serve(n, d, l, rand.Text(), "")
+	s := &Server{node: n, doors: d, token: rand.Text()}
+	s.serve(l, http.NotFoundHandler())
 	return newClient("http://localhost", s.token, l.dial), s
 }
 

@@ -18,7 +18,7 @@ type route interface {
 func routes() []route {
 	return slices.Concat(
 		[]route{ID, Add, Get, List, Inspect, catRoute{}, tensorsRoute{}, Sessions, Pause, Resume, Cancel, Watch},
-		storeRoutes(), networkRoutes(), doorRoutes(),
+		storeRoutes(), networkRoutes(), doorRoutes(), gradientRoutes(),
 	)
 }
 
@@ -32,7 +32,9 @@ type Identity struct {
 	ID    string   `json:"id"`
 	Addrs []string `json:"addrs"`
 	// HTTP is the daemon's URL, and empty if no daemon runs.
-	HTTP      string            `json:"http"`
+	HTTP string `json:"http"`
+	// Status is the link to its status page.
+	Status    string            `json:"status,omitempty"`
 	Endpoints map[string]string `json:"endpoints"`
 	Network   node.Network      `json:"network"`
 	Version   string            `json:"version"`
@@ -80,7 +82,7 @@ type (
 var (
 	ID = Op[None, None, Identity]{"id", func(_ context.Context, s *Server, _ None, _ func(None)) (Identity, error) {
 		id := Identity{
-			ID: s.node.ID(), Addrs: s.node.Addrs(), HTTP: s.url, Endpoints: s.doors.Endpoints(),
+			ID: s.node.ID(), Addrs: s.node.Addrs(), HTTP: s.siteURL, Status: s.statusURL, Endpoints: s.doors.Endpoints(),
 			Network: s.node.Network(), Version: version.String(),
 		}
 		id.ShareAddrs, id.ShareCaveat = s.node.ShareAddrs()

@@ -26,11 +26,13 @@ import (
 
 // Settings is all that can be set.
 type Settings struct {
-	Node    node.Config
-	HTTP    string
-	Doors   doors.Config
-	Profile model.Profile
-	Timeout time.Duration
+	Node node.Config
+	HTTP string
+	// HTTPHeldOnly is nil if it depends on where HTTP is.
+	HTTPHeldOnly *bool
+	Doors        doors.Config
+	Profile      model.Profile
+	Timeout      time.Duration
 }
 
 // Key is one setting.
@@ -85,6 +87,8 @@ func commonKeys() []Key {
 			address.Peers, func(s *Settings) *[]string { return &s.Node.Peers }),
 		one("http", "127.0.0.1:0", "the `HOST:PORT` of the daemon's HTTP server",
 			parseHostPort, func(s *Settings) *string { return &s.HTTP }),
+		one("http_fetch", "auto", "`WHETHER` HTTP requests may fetch what the node lacks: on, off, or auto for only on loopback",
+			parseHeldOnly, func(s *Settings) **bool { return &s.HTTPHeldOnly }),
 		one("upload_limit", "0", "send at most this `SIZE` a second, to all peers together; 0 is no limit",
 			parseRate, func(s *Settings) *int64 { return &s.Node.UploadLimit }),
 		one("download_limit", "0", "receive at most this `SIZE` a second, from all peers together; 0 is no limit",
@@ -101,6 +105,8 @@ func commonKeys() []Key {
 			parseDuration, func(s *Settings) *time.Duration { return &s.Timeout }),
 		one("storage_limit", "0", "collect what no pin needs when the repo passes this `SIZE`; 0 is never",
 			ParseSize, func(s *Settings) *int64 { return &s.Node.StorageLimit }),
+		one("gradient_inbox", "4GiB", "keep at most this `SIZE` of gradients",
+			ParseSize, func(s *Settings) *int64 { return &s.Node.GradientInbox }),
 		one("profile", "tensor-v1", "the `PROFILE` that cuts files into blocks: tensor-v1, unixfs-v1-2025 or unixfs-v0-2015",
 			model.ParseProfile, func(s *Settings) *model.Profile { return &s.Profile }),
 	}
@@ -123,6 +129,14 @@ func parseNetwork(text string) (node.Network, error) {
 		return n, nil
 	}
 	return "", fmt.Errorf("unknown network %q; choose public or private", text)
+}
+
+func parseHeldOnly(fetch string) (*bool, error) {
+	heldOnly, ok := map[string]*bool{"auto": nil, "on": new(false), "off": new(true)}[fetch]
+	if !ok {
+		return nil, fmt.Errorf("%q is not auto, on or off", fetch)
+	}
+	return heldOnly, nil
 }
 
 func parseHostPort(text string) (string, error) {

@@ -1,0 +1,3 @@
+package doors
+
+func aqueductDoor() ferry { return ferry{} }

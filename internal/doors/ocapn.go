@@ -1,0 +1,3 @@
+package doors
+
+func ocapnDoor() ferry { return ferry{} }

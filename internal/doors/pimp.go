@@ -1,0 +1,3 @@
+package doors
+
+func pimpDoor() ferry { return ferry{} }

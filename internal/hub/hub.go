@@ -1,0 +1,135 @@
+// Package hub downloads a model's repo from a Hugging Face hub, or from anything
+// that answers as one does.
+package hub
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"net/url"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+)
+
+// Scheme starts the name of a repo on a hub.
+const Scheme = "hf://"
+
+const (
+	defaultEndpoint = "https://huggingface.co"
+	maxListing      = 64 << 20 // bytes of one answer from the API
+	maxFiles        = 1 << 17
+)
+
+var (
+	repoPattern   = regexp.MustCompile(`^(\w[\w.-]{0,95}/)?\w[\w.-]{0,95}$`)
+	commitPattern = regexp.MustCompile(`^[0-9a-f]{40,64}$`)
+	nextPattern   = regexp.MustCompile(`<([^>]+)>\s*;\s*rel="?next`)
+)
+
+// Repo is a model on a hub.
+type Repo struct{ ID, Revision string }
+
+// ParseRepo reads hf://ORG/MODEL[@REVISION].
+func ParseRepo(text string) (Repo, error) {
+	id, revision, _ := strings.Cut(strings.TrimPrefix(strings.TrimSpace(text), Scheme), "@")
+	if id = strings.TrimSuffix(id, "/"); !repoPattern.MatchString(id) {
+		return Repo{}, fmt.Errorf("%q is not hf://ORG/MODEL or hf://ORG/MODEL@REVISION", text)
+	}
+	return Repo{id, cmp.Or(revision, "main")}, nil
+}
+
+// File is a file of a repo.
+type File struct {
+	Type string `json:"type"`
+	Path string `json:"path"`
+	Size int64  `json:"size"`
+	// OID is its git blob's hash, and LFS.OID, for a large file, its SHA-256.
+	OID string `json:"oid"`
+	LFS struct {
+		OID string `json:"oid"`
+	} `json:"lfs"`
+}
+
+// Snapshot is a repo at one commit.
+type Snapshot struct {
+	Repo   string
+	Commit string
+	Files  []File
+}
+
+// FromEnvironment returns a client for HF_ENDPOINT, with the token in HF_TOKEN or
+// else the one that `hf auth login` saved. It heeds the proxy variables.
+func FromEnvironment() (*Client, error) {
+	text := cmp.Or(strings.TrimSpace(os.Getenv("HF_ENDPOINT")), defaultEndpoint)
+	endpoint, err := url.Parse(strings.TrimRight(text, "/"))
+	if err != nil || endpoint.Host == "" || endpoint.Scheme != "http" && endpoint.Scheme != "https" {
+		return nil, fmt.Errorf("HF_ENDPOINT is %q, which is not an http or https URL", text)
+	}
+	token := os.Getenv("HF_TOKEN")
+	if home, err := os.UserHomeDir(); token == "" && err == nil {
+		saved, _ := os.ReadFile(filepath.Join(cmp.Or(os.Getenv("HF_HOME"), filepath.Join(home, ".cache", "huggingface")), "token"))
+		token = string(saved)
+	}
+	return newClient(endpoint, strings.TrimSpace(token)), nil
+}
+
+// Snapshot lists a repo. Every file is then fetched from the one commit.
+func (c *Client) Snapshot(ctx context.Context, repo Repo) (Snapshot, error) {
+	api := c.endpoint.String() + "/api/models/" + repo.ID
+	var info struct{ SHA string }
+	if _, err := c.getJSON(ctx, api+"/revision/"+url.PathEscape(repo.Revision), &info); err != nil {
+		return Snapshot{}, err
+	}
+	if !commitPattern.MatchString(info.SHA) {
+		return Snapshot{}, errors.New("the hub named no commit")
+	}
+	s, seen := Snapshot{Repo: repo.ID, Commit: info.SHA}, make(map[string]bool)
+	for next := api + "/tree/" + s.Commit + "?recursive=true"; next != ""; {
+		var page []File
+		var err error
+		if next, err = c.getJSON(ctx, next, &page); err != nil {
+			return Snapshot{}, err
+		}
+		for _, f := range page {
+			if !fs.ValidPath(f.Path) || !filepath.IsLocal(f.Path) || strings.Contains(f.Path, `\`) || f.Size < 0 || f.Size > 1<<45 || seen[f.Path] {
+				return Snapshot{}, fmt.Errorf("the hub lists the impossible file %q", f.Path)
+			}
+			if seen[f.Path] = true; f.Type == "file" {
+				s.Files = append(s.Files, f)
+			}
+		}
+		if len(seen) > maxFiles || len(page) == 0 && next != "" {
+			return Snapshot{}, fmt.Errorf("the hub's listing does not end within %d entries", maxFiles)
+		}
+	}
+	return s, nil
+}
+
+// getJSON returns the URL of the next page, if there is one.
+func (c *Client) getJSON(ctx context.Context, address string, into any) (next string, err error) {
+	err = c.retry(ctx, func() (bool, error) {
+		return false, c.get(ctx, address, 0, func(resp *http.Response) error {
+			body, err := io.ReadAll(io.LimitReader(resp.Body, maxListing))
+			if err != nil {
+				return err
+			}
+			if err := json.Unmarshal(body, into); err != nil {
+				return final{fmt.Errorf("%s does not answer as a hub does: %w", c.endpoint.Host, err)}
+			}
+			if link := nextPattern.FindStringSubmatch(resp.Header.Get("Link")); link != nil {
+				if u, err := resp.Request.URL.Parse(link[1]); err == nil {
+					next = u.String()
+				}
+			}
+			return nil
+		})
+	})
+	return next, err
+}
