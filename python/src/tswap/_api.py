@@ -1,0 +1,79 @@
+"""The daemon's control API."""
+
+from __future__ import annotations
+
+import http.client
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from ._errors import Error, NoDaemon, from_node
+
+_LOST = "lost the daemon; start it and call again"
+
+
+class Answer:
+    """The lines of one call's answer."""
+
+    def __init__(self, response: http.client.HTTPResponse) -> None:
+        self._response = response
+        self.result: Any = None
+
+    def notes(self) -> Iterator[dict[str, Any]]:
+        """Yield each note, then set the result or raise the error."""
+        while True:
+            try:
+                text = self._response.readline()
+            except (OSError, http.client.HTTPException) as e:
+                raise NoDaemon(_LOST) from e
+            if not text.endswith(b"\n"):
+                raise NoDaemon(_LOST)
+            if not text.startswith(b"{"):
+                raise Error(f"the daemon answered {self._response.status}; it may be older than this client")
+            line = json.loads(text)
+            if "error" in line:
+                raise from_node(line["error"]["code"], line["error"]["message"])
+            if "result" in line:
+                self.result = line["result"]
+                return
+            yield line["note"]
+
+    def fill(self, buffer: memoryview) -> None:
+        """Read the bytes that follow a note."""
+        while len(buffer) > 0:
+            try:
+                n = self._response.readinto(buffer)
+            except (OSError, http.client.HTTPException) as e:
+                raise NoDaemon(_LOST) from e
+            if n == 0:
+                raise NoDaemon(_LOST)
+            buffer = buffer[n:]
+
+
+@contextmanager
+def call(repo: Path | None, route: str, request: dict[str, Any]) -> Iterator[Answer]:
+    """Call the daemon on a repo. Leaving the block cancels what is left of the call."""
+    repo = repo or Path(os.environ.get("TSWAP_REPO") or Path.home() / ".tswap")
+    absent = f"no daemon is running on {repo}; start one with `tswap daemon`"
+    try:
+        url = urlsplit((repo / "api").read_text().strip())
+        token = (repo / "api.token").read_text().strip()
+    except FileNotFoundError as e:
+        raise NoDaemon(absent) from e
+    body = json.dumps({key: value for key, value in request.items() if value is not None})
+    # http.client knows no proxies, so the token cannot leave the machine.
+    connection = http.client.HTTPConnection(url.netloc)
+    try:
+        try:
+            connection.request("POST", "/api/v1/" + route, body, {"Authorization": "Bearer " + token})
+            response = connection.getresponse()
+        except (OSError, http.client.HTTPException) as e:
+            raise NoDaemon(absent) from e
+        with response:
+            yield Answer(response)
+    finally:
+        connection.close()
