@@ -43,7 +43,8 @@ type listed struct {
 	file *os.File
 }
 
-// runCeiling runs one side: `send LISTEN PATH` or `receive ADDR PATH`.
+// runCeiling runs one side: `send LISTEN PATH` or `receive ADDR PATH`. With the null
+// device for PATH the receiver only reads, which measures the bare streams.
 func runCeiling(ctx context.Context, args []string, stdout io.Writer) error {
 	if len(args) != 3 || args[0] != "send" && args[0] != "receive" {
 		return errors.New("want ceiling send LISTEN PATH, or ceiling receive ADDR PATH")
@@ -131,7 +132,8 @@ func receive(ctx context.Context, h host.Host, addr, root string) error {
 		return err
 	}
 	defer closeAll(listing)
-	for i := range listing {
+	bare := root == os.DevNull
+	for i := 0; i < len(listing) && !bare; i++ {
 		if err := listing[i].create(root); err != nil {
 			return err
 		}
@@ -145,7 +147,7 @@ func receive(ctx context.Context, h host.Host, addr, root string) error {
 			}
 			hash := sha256.New()
 			return eachChunk(listing, lane, func(f *os.File, offset int64, chunk []byte) error {
-				if _, err := io.ReadFull(s, chunk); err != nil {
+				if _, err := io.ReadFull(s, chunk); err != nil || bare {
 					return err
 				}
 				hash.Write(chunk) // The cost is what counts: the benchmark checks the output afterwards.
@@ -157,7 +159,7 @@ func receive(ctx context.Context, h host.Host, addr, root string) error {
 	}
 	err = group.Wait()
 	for _, entry := range listing {
-		if err == nil && !entry.Folder {
+		if err == nil && entry.file != nil {
 			err = entry.file.Sync()
 		}
 	}

@@ -17,7 +17,7 @@ const (
 	barPitch   = 26
 )
 
-var colours = map[program]string{tswapProgram: "#1f6feb", kuboProgram: "#8c959f", ceilingProgram: "#d8dee4"}
+var colours = map[program]string{tswapProgram: "#1f6feb", kuboProgram: "#8c959f", ceilingProgram: "#d8dee4", otherProgram: "#c9a36a"}
 
 // chart renders a report as an SVG picture, with a panel of bars for each case.
 // Bars start at zero and show the median; whiskers span all runs.

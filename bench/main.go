@@ -46,11 +46,24 @@ func main() {
 	os.Exit(code)
 }
 
+// A role is a peer that this program plays, in a process of its own, when its first
+// argument is the role's name.
+type role func(ctx context.Context, args []string, stdout io.Writer) error
+
+var roles = map[string]role{}
+
+func addRole(name string, play role) bool {
+	roles[name] = play
+	return true
+}
+
+var _, _ = addRole(ceilingCommand, runCeiling), addRole(fileServerCommand, runFileServer)
+
 // run returns the exit code. A missed target is a result; a failed row is a failure.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var err error
-	if len(args) > 0 && args[0] == ceilingCommand {
-		err = runCeiling(ctx, args[1:], stdout)
+	if len(args) > 0 && roles[args[0]] != nil {
+		err = roles[args[0]](ctx, args[1:], stdout)
 	} else {
 		var o options
 		if o, err = parseFlags(args, stderr); errors.Is(err, flag.ErrHelp) {

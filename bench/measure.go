@@ -130,7 +130,7 @@ func measureCase(ctx context.Context, top *rig.Rig, c benchCase, o options, prog
 			s, err := runOnce(ctx, r, row, p.size)
 			outcome := inSeconds.format(s[seconds])
 			if err != nil {
-				outcome = "failed: " + err.Error()
+				outcome = err.Error()
 			}
 			if ctx.Err() == nil {
 				fmt.Fprintf(progress, "%s %d/%d: %s: %s\n", c.name, round+1, o.runs, row.name, outcome)
@@ -178,10 +178,14 @@ func alternate(rows []row, rounds int, run func(round int, row row) (sample, err
 	for round := range rounds {
 		for turn := range rows {
 			i := (round + turn) % len(rows)
-			if out[i].Error != "" {
+			if out[i].Error+out[i].NotRun != "" {
 				continue
 			}
 			s, err := run(round, rows[i])
+			if errors.Is(err, errAbsent) {
+				out[i].NotRun = err.Error()
+				continue
+			}
 			if err != nil {
 				out[i].Error, values[i] = err.Error(), nil
 				continue

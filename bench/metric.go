@@ -18,6 +18,7 @@ const (
 	excessShare   metric = "excess"      // received beyond the model, as a share of it
 	seederCopies  metric = "copies_sent" // by all seeders together
 	steadyRate    metric = "steady_bits_per_second"
+	firstShare    metric = "first_tensor_share"
 	fetcherCPU    metric = "fetcher_cpu_seconds"
 	seederCPU     metric = "seeder_cpu_seconds"
 	fetcherMemory metric = "fetcher_peak_anon_bytes"
@@ -36,10 +37,13 @@ var columns = []column{
 	{metric: seconds, heading: "Time", unit: inSeconds},
 	{metric: speed, heading: "Speed", unit: inMBPerSecond},
 	{metric: steadyRate, heading: "Under way", unit: inMbitPerSecond},
+	{metric: firstShare, heading: "First tensor after", unit: inPercent},
 	{metric: wireBytes, heading: "On the wire", unit: inMiB},
 	{metric: wireShare, heading: "Of the model", unit: inPercent},
 	{metric: excessShare, heading: "Excess", unit: inPercent},
 	{metric: seederCopies, heading: "Copies sent", unit: inTimes},
+	{metric: repoBytes, heading: "Repo on disk", unit: inMiB, peak: true},
+	{metric: addMemory, heading: "Memory to add", unit: inMiB, peak: true},
 	{metric: fetcherCPU, heading: "Fetcher CPU", unit: inSeconds},
 	{metric: seederCPU, heading: "Seeder CPU", unit: inSeconds},
 	{metric: fetcherMemory, heading: "Fetcher memory", unit: inMiB, peak: true},

@@ -32,8 +32,9 @@ type caseResult struct {
 type rowResult struct {
 	Name    string             `json:"name"`
 	Program program            `json:"program"`
-	Error   string             `json:"error,omitempty"` // a row that failed once has no metrics
-	Ratio   float64            `json:"ratio,omitempty"` // how many times as fast as the baseline
+	Error   string             `json:"error,omitempty"`   // a row that failed once has no metrics
+	NotRun  string             `json:"not_run,omitempty"` // what this machine lacks for it
+	Ratio   float64            `json:"ratio,omitempty"`   // how many times as fast as the baseline
 	Metrics map[metric]summary `json:"metrics,omitempty"`
 }
 

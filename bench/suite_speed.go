@@ -15,6 +15,9 @@ func loopback(l *lab) plan {
 		tuned        = "tuned kubo from tuned kubo"
 		stockFromUs  = "stock kubo from tswap"
 		tunedFromUs  = "tuned kubo from tswap"
+		oursPin      = "tswap's pin add, no output file"
+		tunedPin     = pinRow + ", no output file"
+		top          = "the ceiling"
 		memoryBudget = 200 << 20
 	)
 	m := l.chosenModel()
@@ -23,26 +26,32 @@ func loopback(l *lab) plan {
 		return l.row(name, scene{fetcher: fetcher, seeders: []*seeder{from}}, fetch(m))
 	}
 	fromTswap, fromStock, fromTuned := seed(defaultTswap), seed(stockKubo), seed(tunedKubo)
+	copier, https := rsync{l.rig.Path("key")}, curl{l.rig.Path("certificate.pem")}
 	return plan{
 		size: m.size, baseline: tuned,
 		rows: []row{
-			get("the ceiling", ceiling{}, seed(ceiling{})),
+			get(top, ceiling{}, seed(ceiling{})),
 			get(ours, defaultTswap, fromTswap),
 			get(oursStored, defaultTswap, seed(tswap{stored: true})),
 			get(oursTuned, defaultTswap, fromTuned),
 			get(oursStock, defaultTswap, fromStock),
 			get(tunedFromUs, tunedKubo, fromTswap),
 			get(tuned, tunedKubo, fromTuned),
-			get(pinRow+", no output file", pinningKubo, fromTuned),
+			get(oursPin, tswap{pins: true}, fromTswap),
+			get(tunedPin, pinningKubo, fromTuned),
 			get(stockFromUs, stockKubo, fromTswap),
 			get(stock, stockKubo, fromStock),
+			get("rsync over ssh", copier, seed(copier)),
+			get("curl over HTTPS, then sha256sum", https, seed(https)),
 		},
 		targets: []target{
-			{"tswap from tswap, against tuned kubo", speedRatio(ours, tuned), atLeast, 3, inTimes},
-			{"tswap from stock kubo, against kubo from it", speedRatio(oursStock, stock), atLeast, 2, inTimes},
+			{"tswap from tswap, against tuned kubo", speedRatio(ours, tuned), atLeast, 4, inTimes},
+			{"tswap from tswap, as a share of the ceiling", speedRatio(ours, top), atLeast, 0.85, inPercent},
+			{"tswap's pin add, against tuned kubo's", speedRatio(oursPin, tunedPin), atLeast, 1.2, inTimes},
+			{"tswap from stock kubo, against kubo from it", speedRatio(oursStock, stock), atLeast, 2.2, inTimes},
 			{"stock kubo from tswap, against from kubo", speedRatio(stockFromUs, stock), atLeast, 1, inTimes},
 			{"tuned kubo from tswap, against from kubo", speedRatio(tunedFromUs, tuned), atLeast, 1, inTimes},
-			{"tswap's peak memory, fetching", highest(fetcherMemory, ours, oursStored, oursStock, oursTuned), atMost, memoryBudget, inMiB},
+			{"tswap's peak memory, fetching", highest(fetcherMemory, ours, oursStored, oursStock, oursTuned, oursPin), atMost, memoryBudget, inMiB},
 			{"tswap's peak memory, seeding", highest(seederMemory, ours, oursStored, stockFromUs, tunedFromUs), atMost, memoryBudget, inMiB},
 		},
 	}

@@ -32,13 +32,6 @@ const (
 	addMemory metric = "add_peak_anon_bytes"
 )
 
-func init() {
-	columns = append(columns,
-		column{metric: repoBytes, heading: "Repo on disk", unit: inMiB, peak: true},
-		column{metric: addMemory, heading: "Memory to add", unit: inMiB, peak: true},
-	)
-}
-
 // allocated counts as du does.
 func allocated(dir string) (total float64, err error) {
 	err = filepath.WalkDir(dir, func(_ string, d fs.DirEntry, err error) error {

@@ -32,6 +32,9 @@ func tables(rep report, markdown bool) string {
 			blocks = append(blocks, render(rowTable(c)))
 		}
 		for _, row := range c.Rows {
+			if row.NotRun != "" {
+				blocks = append(blocks, fmt.Sprintf("%s: %s\n", row.Name, row.NotRun))
+			}
 			if row.Error != "" {
 				blocks = append(blocks, fmt.Sprintf("%s failed: %s\n", row.Name, row.Error))
 			}

@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/tensorswap/tswap/internal/rig"
 )
@@ -48,12 +49,14 @@ type tswap struct {
 	compression string // "" for the default
 	stored      bool   // a seeder copies the model into its repo
 	resident    bool   // a fetcher works through a daemon
+	pins        bool   // a fetcher uses `pin add`, and writes no output file
+	transport   rig.Transport
 }
 
 func (tswap) program() program { return tswapProgram }
 
 func (t tswap) node(r *rig.Rig, host *rig.Host) (node, error) {
-	o := rig.TswapOptions{Host: host}
+	o := rig.TswapOptions{Host: host, Transport: t.transport}
 	if t.compression != "" {
 		o.Flags = []string{"--compression", t.compression}
 	}
@@ -87,8 +90,27 @@ func (n *tswapNode) join(seeders []string) error {
 }
 
 func (n *tswapNode) get(ref, out string, flags ...string) (*rig.Process, error) {
-	return n.Start(slices.Concat([]string{"get", ref, "-o", out}, repeatFlag("--from", n.seeders), flags)...)
+	command := []string{"get", ref, "-o", out}
+	if n.settings.pins {
+		command = []string{"pin", "add", ref}
+	}
+	return n.Start(slices.Concat(command, repeatFlag("--from", n.seeders), flags)...)
 }
+
+// An exporter can write out what it holds, from no peer, so that it can be checked.
+type exporter interface {
+	export(ref, out string) error
+	// pinsOnly reports whether its get leaves that to be done.
+	pinsOnly() bool
+}
+
+func (n *tswapNode) export(ref, out string) error {
+	_, err := n.Get(ref, out)
+	return err
+}
+
+func (n *tswapNode) pinsOnly() bool { return n.settings.pins }
+func (n kuboNode) pinsOnly() bool   { return n.pins }
 
 func (n *tswapNode) daemon() *rig.Process { return n.Daemon }
 func (n *tswapNode) stop() error          { return n.StopDaemon() }
@@ -153,7 +175,6 @@ func (n kuboNode) get(ref, out string, flags ...string) (*rig.Process, error) {
 	return n.Start(append([]string{"get", ref, "-o", out, "--progress=false"}, flags...)...)
 }
 
-// export writes what `pin add` has fetched, so that it can be checked.
 func (n kuboNode) export(ref, out string) error {
 	_, err := n.Run("get", "--offline", ref, "-o", out, "--progress=false")
 	return err
@@ -163,16 +184,20 @@ func (n kuboNode) daemon() *rig.Process { return n.Daemon }
 func (n kuboNode) stop() error          { return n.StopDaemon() }
 
 // ceiling is this program in its second role: see ceiling.go.
-type ceiling struct{}
+type ceiling struct {
+	transport rig.Transport
+	bare      bool // the receiver only reads
+}
 
 func (ceiling) program() program { return ceilingProgram }
 
-func (ceiling) node(r *rig.Rig, host *rig.Host) (node, error) {
+func (c ceiling) node(r *rig.Rig, host *rig.Host) (node, error) {
 	self, err := os.Executable()
-	return &ceilingNode{rig: r, host: host, self: self}, err
+	return &ceilingNode{ceiling: c, rig: r, host: host, self: self}, err
 }
 
 type ceilingNode struct {
+	ceiling
 	rig                *rig.Rig
 	host               *rig.Host
 	self, path, seeder string
@@ -186,15 +211,18 @@ func (n *ceilingNode) start(args ...string) (*rig.Process, error) {
 func (n *ceilingNode) add(path string) (string, error) { n.path = path; return "", nil }
 
 func (n *ceilingNode) serve() (_ string, err error) {
-	if n.server, err = n.start("send", rig.TCP.Listen(n.host), n.path); err != nil {
+	if n.server, err = n.start("send", n.transport.Listen(n.host), n.path); err != nil {
 		return "", err
 	}
 	return n.server.Line("/p2p/")
 }
 
-func (n *ceilingNode) join(seeders []string) error { n.seeder = seeders[0]; return nil }
+func (n *ceilingNode) join(seeders []string) error { n.seeder = strings.Join(seeders, ""); return nil }
 
 func (n *ceilingNode) get(_, out string, _ ...string) (*rig.Process, error) {
+	if n.bare {
+		out = os.DevNull
+	}
 	return n.start("receive", n.seeder, out)
 }
 

@@ -141,7 +141,7 @@ func (t *trial) download(m *model, flags ...string) job {
 		size:  m.size,
 		start: func(n node, out string) (*rig.Process, error) { return n.get(t.ref(m), out, flags...) },
 		check: func(n node, out string) error {
-			if k, ok := n.(kuboNode); ok && k.pins {
+			if k, ok := n.(exporter); ok && k.pinsOnly() {
 				if err := k.export(t.ref(m), out); err != nil {
 					return err
 				}
