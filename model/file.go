@@ -7,9 +7,8 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"syscall"
 
-	"github.com/tensorswap/tswap/model/internal/unixfs"
+	"github.com/tensorswap/tswap/internal/unixfs"
 )
 
 // A batch is neighbouring leaves that one goroutine reads with one call, so that
@@ -32,34 +31,24 @@ type buffer struct{ data, scratch []byte }
 
 // file hashes e, and fails unless it stayed as the scan saw it.
 func (im *importer) file(ctx context.Context, e *entry) error {
-	// Without O_NONBLOCK, a file that a pipe has replaced would block for ever.
-	f, err := os.OpenFile(e.path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	f, err := e.open(im.profile)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = f.Close() }() // only read
-	if err := e.unchanged(f.Stat()); err != nil {
+	e.tensors, e.warning, f.Tensors = len(f.Tensors), f.Warning, nil
+	if e.link, err = im.build(ctx, f.r, e.path, e.info.Size(), f.Cuts); err != nil {
 		return err
 	}
-	src := fileReader{f, e}
-	var cuts []int64
-	layout, err := parse(src, e.info.Size())
-	switch {
-	case err == nil:
-		e.tensors = len(layout.Tensors)
-		if im.profile == TensorV1 {
-			cuts = layout.Cuts
-		}
-	case !errors.Is(err, ErrNotModel) && !errors.As(err, &e.malformed):
-		return err
+	return f.r.endsAsScanned()
+}
+
+// endsAsScanned fails if the file has grown or been replaced.
+func (r fileReader) endsAsScanned() error {
+	if n, _ := r.f.ReadAt(make([]byte, 1), r.e.info.Size()); n > 0 {
+		return r.e.changed()
 	}
-	if e.link, err = im.build(ctx, src, e.path, e.info.Size(), cuts); err != nil {
-		return err
-	}
-	if n, _ := f.ReadAt(make([]byte, 1), e.info.Size()); n > 0 {
-		return e.changed()
-	}
-	return e.unchanged(os.Stat(e.path))
+	return r.e.unchanged(os.Stat(r.e.path))
 }
 
 func (e *entry) unchanged(now fs.FileInfo, err error) error {

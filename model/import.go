@@ -2,14 +2,13 @@ package model
 
 import (
 	"context"
-	"fmt"
 	"runtime"
 	"sync"
 
 	"github.com/ipfs/go-cid"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tensorswap/tswap/model/internal/unixfs"
+	"github.com/tensorswap/tswap/internal/unixfs"
 )
 
 // Block is one block of an imported DAG.
@@ -76,8 +75,8 @@ func Import(ctx context.Context, path string, put func(Block) error, o ImportOpt
 	result := Imported{CID: root.CID, Bytes: found.bytes, Files: len(found.files), Hidden: found.hidden, Warnings: found.warnings}
 	for _, f := range found.files {
 		result.Tensors += f.tensors
-		if f.malformed != nil {
-			result.Warnings = append(result.Warnings, fmt.Sprintf("%q is added as plain bytes: %v", f.shown, f.malformed))
+		if f.warning != "" {
+			result.Warnings = append(result.Warnings, f.warning)
 		}
 	}
 	return result, nil

@@ -93,11 +93,15 @@ func Parse(r io.ReaderAt, size int64) (*Layout, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Layout{Format: found.Format, Tensors: make([]Tensor, len(found.Tensors))}
+	return &Layout{Format: found.Format, Tensors: tensorsOf(found)}, nil
+}
+
+func tensorsOf(found *format.Layout) []Tensor {
+	tensors := make([]Tensor, len(found.Tensors))
 	for i, t := range found.Tensors {
-		l.Tensors[i] = Tensor(t)
+		tensors[i] = Tensor(t)
 	}
-	return l, nil
+	return tensors
 }
 
 func parse(r io.ReaderAt, size int64) (*format.Layout, error) {

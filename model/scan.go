@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tensorswap/tswap/model/internal/unixfs"
+	"github.com/tensorswap/tswap/internal/unixfs"
 )
 
 const (
@@ -31,9 +31,9 @@ type entry struct {
 	children []*entry
 
 	// Hashing a file sets these.
-	link      unixfs.Link
-	tensors   int
-	malformed *MalformedError
+	link    unixfs.Link
+	tensors int
+	warning string
 }
 
 // listing is all that Import will read. Making it first gives progress a total,

@@ -4,9 +4,10 @@ import (
 	"context"
 
 	"github.com/tensorswap/tswap/internal/doors"
+	"github.com/tensorswap/tswap/internal/doors/pipedoor"
 )
 
-func doorRoutes() []route { return []route{TokenCreate, TokenList, TokenRevoke} }
+func doorRoutes() []route { return []route{TokenCreate, TokenList, TokenRevoke, Entities} }
 
 type (
 	// TokenRequest is for TokenCreate.
@@ -18,6 +19,10 @@ type (
 	RevokeRequest struct {
 		// ID may also be the token itself.
 		ID string `json:"id"`
+	}
+	// Documents is from Entities, whose notes are the entities.
+	Documents struct {
+		Documents []pipedoor.Document `json:"documents"`
 	}
 	// Tokens is from TokenList.
 	Tokens struct {
@@ -38,5 +43,10 @@ var (
 
 	TokenRevoke = Op[RevokeRequest, None, doors.Token]{"token/revoke", func(_ context.Context, s *Server, in RevokeRequest, _ func(None)) (doors.Token, error) {
 		return s.doors.RevokeToken(in.ID)
+	}}
+
+	Entities = Op[pipedoor.Query, pipedoor.Entity, Documents]{"entities", func(ctx context.Context, s *Server, in pipedoor.Query, note func(pipedoor.Entity)) (Documents, error) {
+		docs, err := s.doors.Entities().Find(ctx, in, note)
+		return Documents{docs}, err
 	}}
 )

@@ -1,6 +1,9 @@
 package config
 
-import "github.com/tensorswap/tswap/internal/doors"
+import (
+	"github.com/tensorswap/tswap/internal/doors"
+	"github.com/tensorswap/tswap/internal/doors/pipedoor"
+)
 
 func doorKeys() []Key {
 	verbatim := func(text string) (string, error) { return text, nil }
@@ -13,5 +16,9 @@ func doorKeys() []Key {
 			verbatim, func(s *Settings) *string { return &s.Doors.Cert }),
 		one("door_key", "", "a PEM `FILE` with that certificate's key",
 			verbatim, func(s *Settings) *string { return &s.Doors.Key }),
+		one("webhook", "", "a `URL` to POST to when PipeStream has stored a document",
+			pipedoor.ParseWebhook, func(s *Settings) *string { return &s.Doors.Webhook }),
+		list("pipestream_limits", "pipestream-limit", "a limit of the PipeStream door, as `NAME=VALUE`",
+			pipedoor.ParseLimits, func(s *Settings) *[]string { return &s.Doors.PipeStream }),
 	}
 }

@@ -18,6 +18,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/tensorswap/tswap/internal/doors/pipedoor"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -64,6 +65,7 @@ type Doors struct {
 	cfg       Config
 	log       *slog.Logger
 	endpoints map[string]string
+	entities  *pipedoor.Index
 	closers   []io.Closer // closed last first
 
 	mu     sync.Mutex // held to change tokens or grants
@@ -111,6 +113,7 @@ func findProtocol(name string) (protocol, error) {
 // Open opens the doors that cfg names. With none it does no I/O and cannot fail.
 func Open(n *node.Node, cfg Config) (*Doors, error) {
 	d := &Doors{node: n, cfg: cfg, log: n.Logger(), endpoints: map[string]string{}, grants: map[*grant]struct{}{}}
+	d.entities = pipedoor.NewIndex(n.Blockstore())
 	listens, err := ParseServe(cfg.Serve)
 	if err != nil || len(listens) == 0 {
 		return d, err

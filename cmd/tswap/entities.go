@@ -1,0 +1,82 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/internal/doors/pipedoor"
+)
+
+func (a *app) entities() *cobra.Command {
+	var (
+		q     pipedoor.Query
+		quiet bool
+	)
+	cmd := &cobra.Command{
+		Use:   "entities [SESSION|DOC|CID|URI]",
+		Short: "List the documents that PipeStream has stored, or their entities",
+		Long: `With no argument, list the documents that came through the PipeStream door and are
+still pinned. Given a session, a document's ID or CID, or a pipestream:// URI,
+list the entities there, each with its CID. --json shows their whole headers.`,
+		Example: `  tswap entities
+  tswap entities run-7 --json
+  tswap cat $(tswap entities -q pipestream://192.0.2.1:4750/run-7/1.2/3)`,
+		Args: takes("[WHICH]"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				q.Match = args[0]
+			}
+			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) (err error) {
+				found := foundEntities{Entities: []pipedoor.Entity{}}
+				found.Documents, err = api.Entities.Call(ctx, c, q, func(e pipedoor.Entity) { found.Entities = append(found.Entities, e) })
+				if err != nil {
+					return err
+				}
+				slices.SortStableFunc(found.Entities, func(a, b pipedoor.Entity) int {
+					return cmp.Or(cmp.Compare(a.Session, b.Session), cmp.Compare(a.Doc, b.Doc), slices.Compare(a.Scopes, b.Scopes), cmp.Compare(a.ID, b.ID))
+				})
+				return a.print(found, func() error { return a.printEntities(found, quiet) })
+			})
+		},
+	}
+	cmd.Flags().StringVar(&q.Session, "session", "", "only those of the session with this `ID`")
+	cmd.Flags().StringVar(&q.Doc, "doc", "", "only those of the document with this `ID`")
+	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "print the CIDs alone")
+	return cmd
+}
+
+type foundEntities struct {
+	api.Documents
+	Entities []pipedoor.Entity `json:"entities"`
+}
+
+func (a *app) printEntities(found foundEntities, quiet bool) (err error) {
+	docs := found.Documents.Documents
+	switch {
+	case quiet && len(found.Entities) == 0:
+		for _, d := range docs {
+			err = cmp.Or(err, a.line("%s", d.CID))
+		}
+	case quiet:
+		for _, e := range found.Entities {
+			if e.CID != "" {
+				err = cmp.Or(err, a.line("%s", e.CID))
+			}
+		}
+	case len(found.Entities) == 0:
+		err = table(a, "SESSION DOCUMENT CID ENTITIES STORED", docs, func(d pipedoor.Document) []string {
+			return []string{d.Session, d.Doc, d.CID, strconv.Itoa(d.Entities), d.Stored.Local().Format(time.DateOnly)}
+		})
+	default:
+		err = table(a, "URI CID LAYER PAYLOAD WHAT", found.Entities, func(e pipedoor.Entity) []string {
+			return []string{e.URI, cmp.Or(e.CID, e.Status), strconv.Itoa(int(e.Layer)), size(e.Length), e.Label()}
+		})
+	}
+	return err
+}
