@@ -90,7 +90,10 @@ func sandboxed(next http.HandlerFunc) http.Handler {
 // content tells the mirror's paths from the gateway's: both can start /ipfs/CID.
 func (s *Site) content(w http.ResponseWriter, r *http.Request) {
 	asksForBlocks := r.URL.Query().Has("format") || strings.Contains(r.Header.Get("Accept"), "application/vnd.ipld.")
-	if at, ok := parseHubPath(r.URL.EscapedPath(), "resolve"); ok && at.revision != "" && !asksForBlocks {
+	at, ok := parseHubPath(r.URL.EscapedPath(), "resolve", "raw")
+	// Many a folder on IPFS is called raw, so that one needs a hub's kind of revision.
+	likely := at.action == "resolve" && at.revision != "" || at.revision == "main" || len(at.revision) == len(hubID(""))
+	if ok && likely && !asksForBlocks {
 		s.hubFile(w, r, at)
 	} else if strings.HasPrefix(r.URL.Path, "/ipfs/") {
 		s.gateway.ServeHTTP(w, r)
