@@ -39,7 +39,7 @@ func (in *Intake) Keep(c cid.Cid) (bool, error) {
 	}
 	data, err := in.job.Read(c, nil)
 	if err != nil {
-		return false, nil //nolint:nilerr // whatever is wrong with the user's file, the block is wanted
+		return false, nil // whatever is wrong with the user's file, the block is wanted
 	}
 	return true, in.job.Write(c, data)
 }

@@ -6,6 +6,9 @@ import (
 	"time"
 )
 
+// maxCheckpoints is how many may wait. Each is looked at whenever an entity resolves.
+const maxCheckpoints = 1024
+
 // checkpoint is one that waits.
 type checkpoint struct {
 	checkpointFrame
@@ -20,8 +23,8 @@ func (r *receiver) onCheckpoint(f checkpointFrame) error {
 	switch {
 	case !validID(f.entity):
 		return errorf(EntityInvalid, "0x%X is not an entity's ID", f.entity)
-	case len(r.checkpoints) == maxWaiting:
-		return errorf(WindowExceeded, "more than %d checkpoints are waiting", maxWaiting)
+	case len(r.checkpoints) == maxCheckpoints:
+		return errorf(WindowExceeded, "more than %d checkpoints are waiting", maxCheckpoints)
 	}
 	waiting, satisfied := context.WithCancel(r.ctx)
 	c := &checkpoint{checkpointFrame: f, satisfied: satisfied}

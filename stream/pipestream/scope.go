@@ -109,7 +109,7 @@ type Scope struct {
 }
 
 // Send starts sending a child. It waits only while too much is in flight. If it
-// fails, Parse should return.
+// fails, the parent has ended or the document is given up, and Parse should return.
 func (s *Scope) Send(p Part) error {
 	c, parent := s.c, s.parent
 	o, err := c.prepare(p, parent)
@@ -131,6 +131,9 @@ func (s *Scope) Send(p Part) error {
 		}
 	}
 	if err != nil {
+		if parent.ctx.Err() == nil {
+			parent.abort(err)
+		}
 		p.finish(Outcome{Status: Failed, Err: err})
 		return err
 	}

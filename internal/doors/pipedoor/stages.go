@@ -183,6 +183,7 @@ func entryOf(e *pipestream.Entity, parent uint64) entry {
 	if parent == 0 { // a root that has reached its sinks
 		en.Status = pipestream.Complete.String()
 	} else if e.Status != pipestream.Complete {
+		en.Storage = nil // a bare key there may be why it failed
 		return en
 	}
 	v := valueOf(e)
