@@ -22,9 +22,9 @@ func (a *app) push() *cobra.Command {
 		Use:   "push PATH URL",
 		Short: "Send a file or folder into a node through a door, and print its CID",
 		Long: `Send a file or folder to a node, which pins it under the CID that add would give.
-URL is one of the endpoints that "tswap id" prints on that node, and TSWAP_TOKEN
-holds a token from "tswap token create --scope write" there. This side needs no
-repo and runs no node.`,
+URL is one of the endpoints that "tswap id --json" prints on that node, and
+TSWAP_TOKEN holds a token from "tswap token create --scope write" there. This
+side needs no repo and runs no node.`,
 		Example:     `  TSWAP_TOKEN=tswap_… tswap push ./checkpoint 'pipestream://192.0.2.1:4750#sha256=…'`,
 		Args:        takes("PATH", "URL"),
 		Annotations: map[string]string{afterInterrupt: resumes},

@@ -14,7 +14,7 @@ import (
 const pinMark = "sha256="
 
 var (
-	errWrongCertificate = errors.New("the door's certificate is not the one that the URL names; get the URL again from `tswap id` on the node")
+	errWrongCertificate = errors.New("the door's certificate is not the one that the URL names; get the URL again from `tswap id --json` on the node")
 	errNoToken          = errors.New("set TSWAP_TOKEN to a token from `tswap token create` on the node")
 )
 
@@ -65,7 +65,7 @@ type remote struct {
 func parseRemote(text, token string) (r remote, err error) {
 	u, err := url.Parse(strings.TrimSpace(text))
 	if err != nil || u.Scheme == "" || u.Hostname() == "" || u.Port() == "" || u.User != nil || u.RawQuery != "" {
-		return r, invalid("%q is not a door's URL, PROTOCOL://HOST:PORT; `tswap id` on the node prints it", text)
+		return r, invalid("%q is not a door's URL, PROTOCOL://HOST:PORT; `tswap id --json` on the node prints it", text)
 	}
 	r = remote{address: u.Host, path: strings.Trim(u.Path, "/"), token: strings.TrimSpace(token)}
 	if r.protocol, err = findProtocol(u.Scheme); err != nil {

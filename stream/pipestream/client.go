@@ -71,7 +71,6 @@ func Dial(ctx context.Context, address string, cfg ClientConfig) (*Client, error
 		leaves: make(chan struct{}, maxLeaves), turn: make(chan struct{}, 1),
 		spaces: map[uint16]*space{0: newSpace(0, cfg.FirstID)}, waiting: map[uint64]chan frame{},
 	}
-	c.running.Go(c.write)
 	stop := context.AfterFunc(ctx, func() { c.close(errorf(NoError, "")) })
 	err = c.greet()
 	if stop(); err != nil {
@@ -90,6 +89,7 @@ func Dial(ctx context.Context, address string, cfg ClientConfig) (*Client, error
 func (c *Client) greet() error {
 	ours := c.cfg.Capabilities.offer()
 	c.send(ours, note{typ: typeHello, token: []byte(c.cfg.Token), session: c.cfg.Session})
+	c.running.Go(c.write) // only now, so that no heartbeat comes first
 	if err := c.negotiate(ours); err != nil || !c.agreed.notes {
 		return err
 	}

@@ -333,7 +333,9 @@ func TestHeartbeatsAreSentAndCanBeRequired(t *testing.T) {
 	for range 5 {
 		p.hears(0, connectionLevel, heartbeat)
 	}
-	serve(t, ServerConfig{Heartbeat: Heartbeat{10 * time.Millisecond, true}}, nil).puppet(Capabilities{}).isClosedWith(IdleTimeout)
+	p = serve(t, ServerConfig{Heartbeat: Heartbeat{10 * time.Millisecond, true}}, nil).connect()
+	p.say(rawFrame(unhex("80 00000000")))
+	p.isClosedWith(IdleTimeout)
 }
 
 func TestMemoryAndConnectionsAreBounded(t *testing.T) {

@@ -120,9 +120,11 @@ func (m *manifest) nudge() {
 
 // gather waits for e's children and rehydrates it, unless it has failed with err.
 func (r *receiver) gather(e *Entity, err error) error {
-	m := e.manifest
+	m, excusable := e.manifest, false
 	if err == nil {
 		err = r.awaitChildren(e)
+		// Children that never came only count against the mode.
+		excusable = errors.Is(err, errStalled) && m.policy.OnTimeout != Defer
 	}
 	r.mu.Lock()
 	r.lower(m, 0)
@@ -131,7 +133,7 @@ func (r *receiver) gather(e *Entity, err error) error {
 	m.running.Wait()
 	children := r.closeManifest(e)
 	switch {
-	case err != nil && !(errors.Is(err, errStalled) && m.policy.OnTimeout != Defer && m.policy.met(m.complete, m.total)):
+	case err != nil && !(excusable && m.policy.met(m.complete, m.total)):
 		return err
 	case !m.policy.met(m.complete, m.total):
 		cause := asError(cmp.Or(m.cause, errParentEnded))

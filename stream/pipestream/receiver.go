@@ -86,6 +86,11 @@ func (s *Server) receive(conn *quic.Conn) error {
 		began: time.Now(), scopes: map[uint16]*scope{0: newScope(nil, nil)}, closed: map[uint16]bool{},
 		changed: make(chan struct{}), resumed: map[address]*record{}, barriers: map[uint16][]barrierFrame{},
 	}
+	ours := s.cfg.Capabilities.offer()
+	if err := r.negotiate(ours); err != nil {
+		return err
+	}
+	r.send(ours) // before any heartbeat
 	s.running.Go(r.write)
 	if err := r.greet(s.cfg); err != nil {
 		return err
@@ -97,11 +102,6 @@ func (s *Server) receive(conn *quic.Conn) error {
 }
 
 func (r *receiver) greet(cfg ServerConfig) (err error) {
-	ours := cfg.Capabilities.offer()
-	if err := r.negotiate(ours); err != nil {
-		return err
-	}
-	r.send(ours)
 	r.session = &Session{ID: randomID(), Capabilities: r.agreed.Capabilities, Remote: r.conn.RemoteAddr(), conn: r.conn}
 	greets := r.agreed.notes || cfg.NeedToken
 	if greets {

@@ -79,6 +79,16 @@ func TestAStalledChildMeetsTheTimeoutAction(t *testing.T) {
 	}
 }
 
+func TestNoModeExcusesAParentsOwnPayload(t *testing.T) {
+	s := serve(t, ServerConfig{}, nil)
+	p := s.puppet(Capabilities{})
+	p.begin(Header{ID: 1, Children: 1, childScope: 1, Policy: &Policy{Mode: BestEffort, Timeout: 10 * time.Millisecond}}, "never sent")
+	p.hears(0, 1, Abandoned)
+	p.send(Header{ID: 2, Children: 1, childScope: 2, Checksum: make([]byte, 32), Policy: &Policy{Mode: BestEffort}}, "corrupt")
+	p.fails(0, 2, IntegrityError)
+	s.wantNothingSunk()
+}
+
 // pausing stops each payload that has no state after its first three bytes.
 func pausing(detach bool) func(*Pipeline) {
 	return func(p *Pipeline) {
