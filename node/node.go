@@ -156,7 +156,7 @@ func (n *Node) startWires(named []peer.AddrInfo) {
 	n.exchange = session.NewExchange(fetching)
 	n.tensorswap = tensorswap.New(n.host, tensorswap.Config{
 		Server: n.provider, Receiver: n.exchange.Receiver(), Compression: n.cfg.Compression, Log: n.cfg.Log,
-		Inbox: gradientInbox{n, named},
+		Inbox: gradientInbox{n, named}, Limited: n.cfg.UploadLimit > 0,
 	})
 	n.bitswap = bitswap.New(n.host, bitswap.Config{Server: n.provider, Receiver: n.exchange.Receiver(), Log: n.cfg.Log})
 	n.gateways = trustless.New(n.exchange.Receiver(), userAgent())

@@ -1,6 +1,9 @@
 package tensorswap
 
 import (
+	"fmt"
+	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -28,10 +31,11 @@ const (
 	codecSample = 512 << 10
 )
 
-// gauge measures one stream. A new stream compresses: a wrong guess costs a few
-// milliseconds on a fast link, and seconds on a slow one.
+// gauge measures one stream. A new stream compresses unless it is on loopback: a
+// wrong guess costs a few milliseconds on a fast link, and seconds on a slow one.
 type gauge struct {
-	fast atomic.Bool
+	fast     atomic.Bool
+	loopback bool
 
 	total, acknowledged uint64
 	since               time.Time
@@ -115,6 +119,9 @@ func (p *pace) report(g *gauge, rate float64, now time.Time) {
 		}
 	}
 	switch share := together / p.codecRate(); {
+	case share < startBelow && g.loopback && processorsBusy():
+		// Nothing but the processors is slow here, and the codec would need those.
+		g.fast.Store(true)
 	case share < startBelow:
 		g.fast.Store(false)
 	case share > stopAbove:
@@ -126,4 +133,14 @@ func (p *pace) forget(g *gauge) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.samples, g)
+}
+
+// processorsBusy reports whether every processor has work waiting for it at this
+// moment. Only Linux says.
+func processorsBusy() bool {
+	text, _ := os.ReadFile("/proc/loadavg")
+	var average float64
+	var runnable int
+	_, _ = fmt.Sscanf(string(text), "%f %f %f %d/", &average, &average, &average, &runnable)
+	return runnable > 2*runtime.NumCPU()
 }

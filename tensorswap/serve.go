@@ -10,6 +10,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/network"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/tensorswap/tswap/internal/squeeze"
 	"github.com/tensorswap/tswap/internal/wire"
@@ -50,6 +51,8 @@ func (w *Wire) serve(stream network.Stream) {
 	conn := stream.Conn()
 	s := &served{w: w, conn: conn, queue: w.cfg.Server.Open(conn.RemotePeer(), conn.RemoteMultiaddr()), in: message.NewReader(stream, nil)}
 	s.out = s.queue.Meter(wire.Patient(stream))
+	s.gauge.loopback = manet.IsIPLoopback(conn.RemoteMultiaddr()) && !w.cfg.Limited
+	s.gauge.fast.Store(s.gauge.loopback)
 	defer w.pace.forget(&s.gauge)
 	err := both(s.read, s.write, func() { s.queue.Close(); _ = stream.Reset() })
 	if errors.Is(err, wire.ErrInvalid) || errors.Is(err, message.ErrVersion) {

@@ -63,7 +63,9 @@ type Config struct {
 	// Inbox takes gradients. Nil refuses them all.
 	Inbox       wire.Inbox
 	Compression Compression
-	Log         *slog.Logger
+	// Limited says that the Server has an upload limit, so that even loopback is slow.
+	Limited bool
+	Log     *slog.Logger
 }
 
 // Wire is TensorSwap on one host.

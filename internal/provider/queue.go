@@ -56,7 +56,7 @@ func newQueue(p *Provider, a *account) *queue {
 }
 
 func (q *queue) Want(r wire.Request) bool {
-	have := q.has(r.CID)
+	have := !r.Linger && !r.Probe && q.busy() && dag.Check(r.CID) == nil || q.has(r.CID)
 	if !q.admit(r, have) {
 		return false
 	}
@@ -65,6 +65,15 @@ func (q *queue) Want(r wire.Request) bool {
 		q.p.Stored(r.CID)
 	}
 	return true
+}
+
+// busy reports whether so many wants are ready that the next need not be looked up
+// on arrival as well as when it is read. If it is missing, it is refused then.
+func (q *queue) busy() bool {
+	const many = 64
+	q.p.mu.Lock()
+	defer q.p.mu.Unlock()
+	return q.ready.Len() >= many
 }
 
 func (q *queue) has(c cid.Cid) bool {

@@ -1,6 +1,7 @@
 package staging
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -78,7 +79,7 @@ func (o *Output) Commit() error {
 			return o.explain(path, err)
 		}
 	}
-	if err := o.sync(); err != nil {
+	if err := cmp.Or(o.sync(), o.closeKept()); err != nil {
 		return err
 	}
 	to := o.final

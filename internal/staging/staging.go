@@ -49,6 +49,7 @@ type Output struct {
 	symlinks map[string]string
 	folded   map[string]string
 	written  map[segment]int64
+	open     map[string]*os.File
 }
 
 // Open starts or resumes a download to the absolute path final. content names
@@ -56,7 +57,7 @@ type Output struct {
 // empty folder for a folder to go into.
 func Open(ctx context.Context, final, content string, isDir, force bool) (*Output, error) {
 	o := &Output{
-		final: final, force: force,
+		final: final, force: force, open: make(map[string]*os.File),
 		symlinks: make(map[string]string), folded: make(map[string]string), written: make(map[segment]int64),
 	}
 	sum := sha256.Sum256([]byte(filepath.Base(final) + "\x00" + content))
@@ -140,7 +141,7 @@ func (o *Output) CheckSpace(size int64) error {
 // Close lets go of the download. What has been written stays for the next run.
 func (o *Output) Close() {
 	empty := !o.resumed && len(o.files) == 0
-	_ = o.root.Close()
+	_, _ = o.closeKept(), o.root.Close()
 	if empty {
 		o.remove()
 	}
@@ -149,7 +150,7 @@ func (o *Output) Close() {
 
 // Discard closes the download and deletes it, for one that can never complete.
 func (o *Output) Discard() {
-	_ = o.root.Close()
+	_, _ = o.closeKept(), o.root.Close()
 	o.remove()
 }
 

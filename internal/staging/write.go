@@ -1,6 +1,7 @@
 package staging
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -71,8 +72,7 @@ func (o *Output) Mkdir(path string) error {
 	return o.add(&o.dirs, path, name)
 }
 
-// with runs use on an open file. Opening one for each write costs a few
-// microseconds, and lets a download have more files than descriptors.
+// with runs use on a file that is open for that long.
 func (o *Output) with(path string, flag int, use func(*os.File) error) error {
 	name, err := local(path)
 	if err != nil {
@@ -116,9 +116,13 @@ func (o *Output) Create(path string, size int64, head []byte) error {
 	})
 }
 
+// keptOpen is how many files stay open between writes. A download may have more
+// files than the process has descriptors, and the rest are opened each time.
+const keptOpen = 128
+
 // WriteAt writes into a file that has been created.
 func (o *Output) WriteAt(path string, b []byte, offset int64) error {
-	return o.with(path, os.O_WRONLY, func(f *os.File) error {
+	write := func(f *os.File) error {
 		if _, err := f.WriteAt(b, offset); err != nil {
 			return err
 		}
@@ -130,7 +134,34 @@ func (o *Output) WriteAt(path string, b []byte, offset int64) error {
 			}
 		}
 		return nil
-	})
+	}
+	if f := o.kept(path); f != nil {
+		return o.explain(path, write(f))
+	}
+	return o.with(path, os.O_WRONLY, write)
+}
+
+// kept returns the file at path if it is or can be kept open, or else nil.
+func (o *Output) kept(path string) *os.File {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if f := o.open[path]; f != nil || len(o.open) >= keptOpen {
+		return f
+	}
+	if name, err := local(path); err == nil {
+		if f, err := o.root.OpenFile(name, os.O_WRONLY, 0); err == nil {
+			o.open[path] = f
+		}
+	}
+	return o.open[path]
+}
+
+func (o *Output) closeKept() (err error) {
+	for path, f := range o.open {
+		err = cmp.Or(err, o.explain(path, f.Close()))
+	}
+	clear(o.open)
+	return err
 }
 
 // A segment goes to the disk as soon as it is full, so that the disk works while the
