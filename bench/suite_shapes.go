@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -29,7 +28,7 @@ func importing(l *lab) plan {
 		return l.row(name, scene{fetcher: t, show: []metric{speed}}, func(tr *trial) (sample, error) {
 			// Kubo's daemon only adds a copy over HTTP, so neither has one.
 			n := tr.nodes[0]
-			if err := errors.Join(n.stop(), tr.calm(m.size)); err != nil {
+			if err := tr.calm(m.size); err != nil {
 				return nil, err
 			}
 			began := time.Now()

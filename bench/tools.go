@@ -162,6 +162,9 @@ func (n kuboNode) serve() (string, error) {
 }
 
 func (n kuboNode) join(seeders []string) error {
+	if len(seeders) == 0 {
+		return nil
+	}
 	if err := n.StartDaemon(); err != nil {
 		return err
 	}

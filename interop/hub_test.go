@@ -42,8 +42,9 @@ func TestHuggingFaceClientsLoadAModelFromTheSwarm(t *testing.T) {
 	must(r.Run(r.Python(clients, hub, filepath.Join(scripts, "download.py"), "ipfs/"+root, out)))(t)
 	checkSame(t, out, model)
 
-	out = must(r.Run(rig.Command{Args: []string{"node", filepath.Join(scripts, "download.mjs"), modules, hub, "ipfs/" + root, r.Path("node")}}))(t)
-	checkSame(t, strings.TrimSpace(out), model)
+	out = r.Path("node")
+	must(r.Run(rig.Command{Args: []string{"node", filepath.Join(scripts, "download.mjs"), modules, hub, "ipfs/" + root, out}}))(t)
+	checkSame(t, out, model)
 
 	// The command line, on a pin's name.
 	must(mirror.Run("pin", "add", root, "--name", "org/minilm"))(t)

@@ -11,5 +11,4 @@ assert.equal(config.hidden_size, 384);
 assert.equal(await hub.downloadFile({ repo, hubUrl, path: "nope.json" }), null);
 const { header } = await hub.parseSafetensorsMetadata({ repo, hubUrl });
 assert.deepEqual(header["embeddings.word_embeddings.weight"].shape, [30522, 384]);
-cpSync(await hub.snapshotDownload({ repo, hubUrl, cacheDir: `${out}.cache` }), `${out}.links`, { recursive: true });
-console.log(`${out}.links`);
+cpSync(await hub.snapshotDownload({ repo, hubUrl, cacheDir: `${out}.cache` }), out, { recursive: true });

@@ -58,7 +58,12 @@ def _nanoseconds(seconds: float | None) -> int | None:
 
 
 def _fetch(ref: str, peers: Strings, timeout: float | None, deadline: float | None = None) -> dict[str, Any]:
-    return {"ref": ref, "from": _list(peers), "timeout_ns": _nanoseconds(timeout), "deadline_ns": _nanoseconds(deadline)}
+    return {
+        "ref": ref,
+        "from": _list(peers),
+        "timeout_ns": _nanoseconds(timeout),
+        "deadline_ns": _nanoseconds(deadline),
+    }
 
 
 def _check(framework: Framework) -> None:
@@ -101,7 +106,13 @@ class Client:
         progress: Callable[[Progress], object] | None = None,
     ) -> str:
         """Import and pin a file or folder, and return its CID."""
-        request = {"path": os.path.abspath(path), "in_place": in_place, "name": name, "profile": profile, "hidden": hidden}
+        request = {
+            "path": os.path.abspath(path),
+            "in_place": in_place,
+            "name": name,
+            "profile": profile,
+            "hidden": hidden,
+        }
         return str(self._call("add", request, progress)["cid"])
 
     def get(
@@ -149,7 +160,12 @@ class Client:
         request = _fetch(ref, peers, timeout, deadline)
         request |= {"tensors": _globs(tensors), "include": _globs(include), "in_order": True}
         request["rules"] = [
-            {"tensors": r.tensors, "priority": r.priority, "deadline_ns": _nanoseconds(r.deadline), "after": _list(r.after)}
+            {
+                "tensors": r.tensors,
+                "priority": r.priority,
+                "deadline_ns": _nanoseconds(r.deadline),
+                "after": _list(r.after),
+            }
             for r in rules
         ]
         with _api.call(self._repo, "tensors", request) as answer:
@@ -173,7 +189,9 @@ class Client:
     ) -> dict[str, Any]:
         """Return the tensors that match, by name. Nothing is written to disk."""
         return dict(
-            self.stream(ref, tensors, deadline=deadline, include=include, peers=peers, timeout=timeout, framework=framework)
+            self.stream(
+                ref, tensors, deadline=deadline, include=include, peers=peers, timeout=timeout, framework=framework
+            )
         )
 
     def save(

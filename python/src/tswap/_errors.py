@@ -26,5 +26,11 @@ class Unavailable(Error):
 
 
 def from_node(code: str, message: str) -> Error:
-    kinds = {"invalid": Invalid, "not_found": NotFound, "exists": Exists, "unavailable": Unavailable, "closed": NoDaemon}
+    kinds = {
+        "invalid": Invalid,
+        "not_found": NotFound,
+        "exists": Exists,
+        "unavailable": Unavailable,
+        "closed": NoDaemon,
+    }
     return kinds.get(code, Error)(message)
