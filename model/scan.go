@@ -18,8 +18,9 @@ const (
 	// maxFolderDepth leaves a reader that follows 256 links room for shards and
 	// for the levels inside a file.
 	maxFolderDepth = 128
-	// maxEntries stops symlinks that multiply a tree without looping.
-	maxEntries = 10_000_000
+	// maxEntries is what a fetch takes. It also stops symlinks that multiply a
+	// tree without looping.
+	maxEntries = 1 << 20
 )
 
 // entry is a file or folder to import.

@@ -3,7 +3,7 @@ package main
 import "github.com/spf13/cobra"
 
 func (a *app) doorCommands() []*cobra.Command {
-	return []*cobra.Command{a.push(), a.token(), a.entities()}
+	return []*cobra.Command{a.push(), a.pull(), a.token(), a.entities()}
 }
 
 // doorFlags adds a daemon's flags for its doors.

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -38,6 +40,9 @@ func (a *app) printIdentity(id api.Identity) error {
 	if id.HTTP == "" {
 		a.note("%s", id.ShareCaveat)
 		return err
+	}
+	for _, protocol := range slices.Sorted(maps.Keys(id.Endpoints)) {
+		err = errors.Join(err, a.line("door     %s", id.Endpoints[protocol]))
 	}
 	return errors.Join(err, a.line("http     %s", id.HTTP), a.line("status   %s", id.Status))
 }

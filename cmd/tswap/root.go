@@ -71,7 +71,7 @@ func (a *app) root() *cobra.Command {
 		{"Look inside:", []*cobra.Command{a.ls(), a.inspect(), a.cat()}},
 		{"Keep models:", a.storeCommands()},
 		{"Join a swarm:", a.networkCommands()},
-		{"Use a door:", append(a.doorCommands(), a.pull())},
+		{"Use a door:", a.doorCommands()},
 		{"Run a node:", []*cobra.Command{a.daemon(), a.sessions(), a.config(), a.version()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

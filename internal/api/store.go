@@ -58,6 +58,8 @@ var (
 	}}
 
 	GC = Op[None, None, node.Collected]{"gc", func(ctx context.Context, s *Server, _ None, _ func(None)) (node.Collected, error) {
+		// An unpinned document's entities go with it. On a full disk that may fail, and GC must still run.
+		_ = s.doors.Entities().Sweep()
 		return s.node.GC(ctx)
 	}}
 
