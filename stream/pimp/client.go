@@ -1,0 +1,180 @@
+package pimp
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+)
+
+// Client makes a consumer's and a sender's requests. It retries those that fail in
+// transit or with 408, 429 or 5xx, speaks only HTTPS and follows no redirect.
+type Client struct {
+	// Transport is http.DefaultTransport if nil.
+	Transport http.RoundTripper
+	// Token is the bearer token of registrations and triggers.
+	Token  string
+	Config Config
+}
+
+// Register tells the buffer of a job, which starts its TTL.
+func (c *Client) Register(ctx context.Context, j Job) error {
+	return c.insist(ctx, http.MethodPut, j.url(), c.Token, map[string]string{"writeKey": j.WriteKey})
+}
+
+// Trigger has the sender at a URL start a registered job. payload goes as JSON.
+func (c *Client) Trigger(ctx context.Context, sender string, j Job, payload any) error {
+	text, err := json.Marshal(payload)
+	if err != nil {
+		return err
+	}
+	return c.insist(ctx, http.MethodPost, sender, c.Token, trigger{j, text})
+}
+
+// Delete removes a job before its TTL, which stops its sender.
+func (c *Client) Delete(ctx context.Context, j Job) error {
+	return c.insist(ctx, http.MethodDelete, j.url(), j.WriteKey, nil)
+}
+
+// Send writes a registered job from its first chunk to its last.
+func (c *Client) Send(ctx context.Context, j Job, t Task) error {
+	return send(ctx, c.Config.withDefaults(), j.ID, c.sink(j), t)
+}
+
+func (c *Client) sink(j Job) sink {
+	return func(ctx context.Context, chunks []chunk) error {
+		return c.insist(ctx, http.MethodPost, j.WriteURL, j.WriteKey, batch{chunks})
+	}
+}
+
+// Open waits for a job's metadata. The reader polls as it is read, until ctx ends.
+func (c *Client) Open(ctx context.Context, j Job) (*Reader, error) {
+	var answer bytes.Buffer
+	return consume(ctx, c.Config.withDefaults(), j.ID, func(ctx context.Context, from int, wait time.Duration) ([]chunk, error) {
+		url := fmt.Sprintf("%s?from=%d&waitMs=%d", j.url(), from, wait.Milliseconds())
+		if err := c.call(ctx, http.MethodGet, url, "", nil, &answer); err != nil {
+			return nil, err
+		}
+		return parsePage(answer.Bytes())
+	})
+}
+
+func parsePage(text []byte) ([]chunk, error) {
+	var (
+		got     batch
+		bounded struct{ Chunks boundedChunks }
+		err     error
+	)
+	// Each entry of a list costs a comma, so with few of those one pass is safe.
+	if bytes.Count(text, []byte{','}) < maxBatch {
+		err = json.Unmarshal(text, &got)
+	} else {
+		err = json.Unmarshal(text, &bounded)
+		got.Chunks = bounded.Chunks
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the buffer's answer is not a list of chunks: %w", err)
+	}
+	return got.Chunks, nil
+}
+
+// passing is an error that a retry may not meet.
+type passing struct{ error }
+
+func (p passing) Unwrap() error { return p.error }
+
+func isPassing(err error) bool { return errors.As(err, new(passing)) }
+
+func (c *Client) call(ctx context.Context, method, url, token string, body []byte, answer *bytes.Buffer) error {
+	if !strings.HasPrefix(url, "https://") {
+		return fmt.Errorf("%q is not an HTTPS URL", url)
+	}
+	req, err := http.NewRequestWithContext(ctx, method, url, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	if body != nil {
+		req.Header.Set("Content-Type", "application/json")
+	}
+	if token != "" {
+		req.Header.Set("Authorization", "Bearer "+token)
+	}
+	resp, err := cmp.Or(c.Transport, http.DefaultTransport).RoundTrip(req)
+	if err != nil {
+		return passing{err}
+	}
+	defer resp.Body.Close()
+	answer.Reset()
+	answer.Grow(int(min(max(resp.ContentLength, 0), maxBody)) + bytes.MinRead)
+	switch n, err := answer.ReadFrom(io.LimitReader(resp.Body, maxBody+1)); {
+	case err != nil:
+		return passing{err}
+	case n > maxBody:
+		return fmt.Errorf("the answer has more than %d bytes", maxBody)
+	case resp.StatusCode/100 == 2:
+		return nil
+	}
+	var said struct{ Error string }
+	_ = json.Unmarshal(answer.Bytes(), &said) // a proxy may answer in any form
+	err = &StatusError{resp.StatusCode, cmp.Or(said.Error[:min(len(said.Error), maxErrorText)], resp.Status)}
+	if s := resp.StatusCode; s >= 500 || s == http.StatusRequestTimeout || s == http.StatusTooManyRequests {
+		return passing{err}
+	}
+	return err
+}
+
+// insist repeats a request until it is answered for good, or has stalled.
+func (c *Client) insist(ctx context.Context, method, url, token string, body any) (err error) {
+	var text []byte
+	if body != nil {
+		if text, err = json.Marshal(body); err != nil {
+			return err
+		}
+	}
+	return persist(ctx, c.Config.withDefaults(), func(ctx context.Context, _ time.Duration) (bool, error) {
+		err := c.call(ctx, method, url, token, text, new(bytes.Buffer))
+		return err == nil, err
+	})
+}
+
+// firstPatience is how long a request may go unanswered before its first retry.
+const firstPatience = 10 * time.Second
+
+// persist calls try until it is done, at growing intervals, for the stall time-out.
+// try is told the interval, which it may spend waiting at the server.
+func persist(ctx context.Context, cfg Config, try func(context.Context, time.Duration) (done bool, _ error)) error {
+	patient, cancel := context.WithTimeoutCause(ctx, cfg.StallTimeout, ErrStalled)
+	defer cancel()
+	var last error
+	for interval, limit := cfg.PollInterval, min(cfg.StallTimeout/3, firstPatience); ; interval = min(2*interval, cfg.MaxPollInterval) {
+		next := time.After(interval)
+		// A request that is never answered leaves time for another, which gets longer.
+		attempt, stop := context.WithTimeout(patient, limit+interval)
+		done, err := try(attempt, interval)
+		if attempt.Err() != nil {
+			limit *= 2
+		}
+		stop()
+		if done || err != nil && !isPassing(err) {
+			return err
+		}
+		if patient.Err() == nil {
+			last = err
+			select {
+			case <-next:
+				continue
+			case <-patient.Done():
+			}
+		}
+		if ctx.Err() != nil || last == nil {
+			return context.Cause(patient)
+		}
+		return fmt.Errorf("%w: %w", ErrStalled, last)
+	}
+}

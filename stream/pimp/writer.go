@@ -1,0 +1,160 @@
+package pimp
+
+import (
+	"cmp"
+	"compress/gzip"
+	"context"
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+	"unicode/utf8"
+)
+
+// lastWords is how long a failed sender tries to say so.
+const lastWords = 3 * time.Second
+
+// Task is the content of one job.
+type Task struct {
+	Metadata Metadata
+	// Run writes the payload, uncompressed. Its error fails the job. Under a Sender,
+	// ctx lasts until the job has expired or been deleted, even after Run returns.
+	Run func(ctx context.Context, w io.Writer) error
+}
+
+// sink stores chunks, all or none.
+type sink func(context.Context, []chunk) error
+
+// writer cuts a payload into chunks, and batches them.
+type writer struct {
+	ctx      context.Context
+	cfg      Config
+	job      string
+	put      sink
+	identity bool
+
+	mu      sync.Mutex
+	pending []byte // not yet a chunk
+	batch   []chunk
+	stored  int // chunks
+	size    int64
+	timer   *time.Timer // runs while anything waits
+	err     error
+}
+
+// send runs a task, and ends its job one way or the other.
+func send(ctx context.Context, cfg Config, job string, put sink, t Task) error {
+	m := t.Metadata
+	m.ContentType = cmp.Or(m.ContentType, "application/octet-stream")
+	if m.ContentEncoding == "" || m.Compression == Gzip {
+		m.ContentEncoding = Base64
+	}
+	w := &writer{ctx: ctx, cfg: cfg, job: job, put: put, identity: m.ContentEncoding == Identity}
+	text, err := json.Marshal(m)
+	if err == nil {
+		w.add(string(text))
+		err = w.flush()
+	}
+	if err == nil && m.Compression == Gzip {
+		z := gzip.NewWriter(w)
+		if err = t.Run(ctx, z); err == nil {
+			err = z.Close()
+		}
+	} else if err == nil {
+		err = t.Run(ctx, w)
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if err == nil && m.ContentLength != nil && *m.ContentLength != w.size {
+		err = fmt.Errorf("the payload has %d bytes, and not the %d announced", w.size, *m.ContentLength)
+	}
+	if err == nil {
+		w.cut(len(w.pending))
+		w.batch[len(w.batch)-1].Done = true
+		err = w.flush()
+	}
+	w.err = io.ErrClosedPipe
+	if err != nil {
+		err = cmp.Or(context.Cause(ctx), err)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastWords)
+		defer cancel()
+		_ = put(ctx, []chunk{failure(job, w.stored, err)}) // failing that, the consumer sees a stall
+	}
+	return err
+}
+
+func (w *writer) add(value string) {
+	w.batch = append(w.batch, chunk{JobID: w.job, Index: w.stored + len(w.batch), Value: value, CreatedAt: time.Now().UnixMilli()})
+}
+
+// whole returns how much of what is pending can end a chunk: whole runes, or a
+// multiple of three bytes, so that the values may be decoded apart or joined.
+func (w *writer) whole() int {
+	n := len(w.pending)
+	if !w.identity {
+		return n - n%3
+	}
+	for i := n - 1; i >= 0 && i > n-utf8.UTFMax; i-- {
+		if utf8.RuneStart(w.pending[i]) && !utf8.FullRune(w.pending[i:]) {
+			return i
+		}
+	}
+	return n
+}
+
+func (w *writer) cut(n int) {
+	if piece := w.pending[:n]; !w.identity {
+		w.add(base64.StdEncoding.EncodeToString(piece))
+	} else if w.add(string(piece)); !utf8.Valid(piece) {
+		w.err = cmp.Or(w.err, errors.New("the payload is not UTF-8; send it as base64"))
+	}
+	w.pending = append(w.pending[:0], w.pending[n:]...)
+}
+
+func (w *writer) flush() error {
+	if w.timer != nil {
+		w.timer.Stop()
+		w.timer = nil
+	}
+	if w.err == nil && len(w.batch) > 0 {
+		if w.err = w.put(w.ctx, w.batch); w.err == nil {
+			w.stored, w.batch = w.stored+len(w.batch), nil
+		}
+	}
+	return w.err
+}
+
+func (w *writer) Write(p []byte) (n int, err error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	room := w.cfg.MaxValue
+	if !w.identity {
+		room = room / 4 * 3
+	}
+	for n < len(p) && w.err == nil {
+		take := min(len(p)-n, room-len(w.pending))
+		w.pending, w.size, n = append(w.pending, p[n:n+take]...), w.size+int64(take), n+take
+		if len(w.pending) == room {
+			w.cut(w.whole())
+		}
+		if len(w.batch) >= w.cfg.MaxChunksPerBatch {
+			_ = w.flush()
+		}
+	}
+	if w.timer == nil && w.err == nil {
+		w.timer = time.AfterFunc(w.cfg.FlushInterval, w.flushLate)
+	}
+	return n, w.err
+}
+
+func (w *writer) flushLate() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if n := w.whole(); n > 0 {
+		w.cut(n)
+	}
+	_ = w.flush() // the next write reports it
+}
