@@ -1,3 +1,3 @@
 package main
 
-var ocapnCases []benchCase
+var ocapnCases = []benchCase{{name: "ocapn", title: "Pull a model through the OCapN door", chart: speed, plan: textDoorPlan("ocapn")}}
