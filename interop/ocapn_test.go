@@ -223,3 +223,20 @@ func TestTheCommandsPushAndPullAFolderThroughTheTextDoors(t *testing.T) {
 		})
 	}
 }
+
+func TestTheManualsJavaScriptReadsAFile(t *testing.T) {
+	script, r := endoScript(t, "manual.mjs"), newRig(t)
+	node, door, _, _ := doorWithModel(t, r, "ocapn", 1<<20)
+	_, port, _ := net.SplitHostPort(doorAddress(t, door))
+	_, code, _ := strings.Cut(string(must(os.ReadFile("../docs/ocapn.md"))(t)), "```js\n")
+	code, _, _ = strings.Cut(strings.Replace(code, "4753", port, 1), "```")
+	check(t, os.WriteFile(script, []byte(code), 0o644))
+	folder := t.TempDir()
+	check(t, os.WriteFile(filepath.Join(folder, "config.json"), []byte(`{"layers":2}`), 0o644))
+	said := must(r.Run(rig.Command{Args: []string{"node", script}, Env: []string{
+		"NODE_EXTRA_CA_CERTS=" + filepath.Join(node.Repo, "door.crt"), "TSWAP_TOKEN=" + door.Token, "CID=" + must(node.Add(folder))(t),
+	}}))(t)
+	if said != `{"layers":2}` {
+		t.Errorf("it printed %q", said)
+	}
+}

@@ -75,7 +75,7 @@ func TestAPimpPullAsksAgainForJobsThatExpired(t *testing.T) {
 	for _, j := range stream.(*pimpStream).jobs {
 		c.check(c.pimpClient(c.read).Delete(c.Context(), j))
 	}
-	if rest, err := io.ReadAll(stream); err != nil || !bytes.Equal(append(first, rest...), want) {
+	if rest, err := io.ReadAll(stream); err != nil || !bytes.Equal(first, want[:5]) || !bytes.Equal(rest, want[5:]) {
 		t.Errorf("read %d bytes of %d: %v", len(rest)+5, len(want), err)
 	}
 }

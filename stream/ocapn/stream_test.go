@@ -123,7 +123,9 @@ func TestEveryEnding(t *testing.T) {
 				}
 				var got []string
 				for step := range strings.FieldsSeq(c.script) {
-					v, done, err := any(nil), true, error(nil)
+					var v any
+					var err error
+					done := true
 					switch verb, arg, _ := strings.Cut(step, ":"); verb {
 					case "close":
 						v, err = s.Close(p.Context(), arg)

@@ -361,10 +361,9 @@ func (b *Buffer) Open(ctx context.Context, id string) (*Reader, error) {
 		}
 		j.await(ctx, from, wait)
 		text, err := b.page(nil, j, from)
-		var got batch
-		if err == nil {
-			err = json.Unmarshal(text, &got)
+		if err != nil {
+			return nil, err
 		}
-		return got.Chunks, err
+		return parsePage(text)
 	})
 }

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"strings"
 	"time"
+	"unicode/utf8"
 )
 
 // Client makes a consumer's and a sender's requests. It retries those that fail in
@@ -67,21 +68,54 @@ func (c *Client) Open(ctx context.Context, j Job) (*Reader, error) {
 
 func parsePage(text []byte) ([]chunk, error) {
 	var (
-		got     batch
-		bounded struct{ Chunks boundedChunks }
-		err     error
+		page struct{ Chunks boundedChunks }
+		err  error
 	)
-	// Each entry of a list costs a comma, so with few of those one pass is safe.
+	// Each entry of a list costs a comma, so with few of those it need not be bounded.
 	if bytes.Count(text, []byte{','}) < maxBatch {
-		err = json.Unmarshal(text, &got)
+		page.Chunks, err = parseFewChunks(text)
 	} else {
-		err = json.Unmarshal(text, &bounded)
-		got.Chunks = bounded.Chunks
+		err = json.Unmarshal(text, &page)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the buffer's answer is not a list of chunks: %w", err)
 	}
-	return got.Chunks, nil
+	return page.Chunks, nil
+}
+
+// parseFewChunks lifts out each long value that has no escape, and leaves its number
+// for encoding/json, which would spend most of a pull on reading it three times.
+func parseFewChunks(text []byte) ([]chunk, error) {
+	const opening, long = `,"value":"`, 1 << 10
+	var (
+		rest   []byte
+		values []string
+	)
+	for len(text) > 0 {
+		before, after, found := bytes.Cut(text, []byte(opening))
+		if rest, text = append(rest, before...), after; !found {
+			break
+		}
+		rest = append(rest, opening...)
+		if value, tail, ends := bytes.Cut(text, []byte{'"'}); ends && len(value) >= long && bytes.IndexByte(value, '\\') < 0 && utf8.Valid(value) {
+			values = append(values, string(value))
+			rest, text = fmt.Appendf(rest, `","~lifted":%d`, len(values)), tail
+		}
+	}
+	var page struct {
+		Chunks []struct {
+			chunk
+			Lifted int `json:"~lifted"`
+		}
+	}
+	err := json.Unmarshal(rest, &page)
+	chunks := make([]chunk, len(page.Chunks))
+	for i, c := range page.Chunks {
+		if chunks[i] = c.chunk; c.Lifted > 0 && c.Lifted <= len(values) {
+			chunks[i].Value = values[c.Lifted-1]
+		}
+	}
+	return chunks, err
 }
 
 // passing is an error that a retry may not meet.

@@ -170,7 +170,7 @@ func failure(job string, index int, why error) chunk {
 	return chunk{JobID: job, Index: index, Done: true, Error: &text, CreatedAt: time.Now().UnixMilli()}
 }
 
-// batch is the body of a write, and of a poll's answer.
+// batch is the body of a write.
 type batch struct {
 	Chunks []chunk `json:"chunks"`
 }

@@ -3,10 +3,12 @@ package pimp
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -286,4 +288,16 @@ func FuzzPollAnswers(f *testing.F) {
 			t.Fatalf("%d bytes passed for %d", n, *m.ContentLength)
 		}
 	})
+}
+
+func TestLongValuesAreReadAsTheyWereWritten(t *testing.T) {
+	long := strings.Repeat("A", 2000)
+	var want []chunk
+	for i, value := range []string{long, "", long + `"`, `\` + long, `,"value":"` + long, "é" + long, "short"} {
+		want = append(want, chunk{Index: i, Value: value, Error: &value})
+	}
+	text, _ := json.Marshal(batch{want})
+	if got, err := parsePage(text); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("they differ: %v", err)
+	}
 }
