@@ -142,7 +142,10 @@ func (s *Store) write(c cid.Cid, data []byte) error {
 	stripe.Lock()
 	defer stripe.Unlock()
 	key := blockKey(c, dataSuffix)
-	err := s.db.Check(key)
+	err := kv.ErrNotFound
+	if !s.db.Lacks(key) {
+		err = s.db.Check(key)
+	}
 	if absent(err) {
 		err = s.db.Put(key, data, flagOf(c, data))
 	}
@@ -196,7 +199,10 @@ func (j *Job) Refer(c cid.Cid, data []byte, ref Ref) error {
 	stripe := s.stripe(c)
 	stripe.Lock()
 	defer stripe.Unlock()
-	old, err := s.loadRefs(key)
+	old, err := refs{}, kv.ErrNotFound
+	if !s.db.Lacks(key) {
+		old, err = s.loadRefs(key)
+	}
 	if err != nil && !absent(err) {
 		return err
 	}

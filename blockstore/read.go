@@ -49,11 +49,20 @@ func (s *Store) Read(c cid.Cid, alloc func(n int) []byte) ([]byte, error) {
 	if data, ok := dag.Inline(c); ok {
 		return append(alloc(len(data))[:0], data...), nil
 	}
+	var refErr error
+	if s.db.Lacks(blockKey(c, dataSuffix)) {
+		data, err := s.readInPlace(c, alloc)
+		if refErr = err; err == nil {
+			return data, nil
+		}
+	}
 	data, err := s.readStored(c, alloc)
 	if !errors.Is(err, kv.ErrNotFound) && !errors.Is(err, ErrCorrupt) {
 		return data, err
 	}
-	data, refErr := s.readInPlace(c, alloc)
+	if refErr == nil {
+		data, refErr = s.readInPlace(c, alloc)
+	}
 	switch {
 	case refErr == nil:
 		return data, nil
@@ -66,6 +75,24 @@ func (s *Store) Read(c cid.Cid, alloc func(n int) []byte) ([]byte, error) {
 	}
 	return nil, notFoundError{cid: c}
 }
+
+// Lacks reports, from memory alone, that c is not worth looking for. False says
+// nothing, and is all that a large store answers.
+func (s *Store) Lacks(c cid.Cid) bool {
+	if _, inline := dag.Inline(c); inline {
+		return false
+	}
+	key := blockKey(c, dataSuffix)
+	if !s.db.Lacks(key) {
+		return false
+	}
+	key[len(key)-1] = refsSuffix
+	return s.db.Lacks(key)
+}
+
+// Likely reports, from memory alone, that the store probably has c, or had it since
+// it was opened. False says nothing.
+func (s *Store) Likely(c cid.Cid) bool { return s.db.Filtered() && !s.Lacks(c) }
 
 func (s *Store) readStored(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
 	key := blockKey(c, dataSuffix)

@@ -70,6 +70,7 @@ type jobStore struct {
 	store *blockstore.Store
 }
 
+func (s jobStore) Lacks(c cid.Cid) bool        { return s.store.Lacks(c) }
 func (s jobStore) Has(c cid.Cid) (bool, error) { return s.store.Has(context.Background(), c) }
 
 // keeps says what a fetch does with its blocks.

@@ -2,8 +2,8 @@ package node
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
+	"strconv"
 
 	"github.com/tensorswap/tswap/internal/pick"
 	"github.com/tensorswap/tswap/internal/wire"
@@ -22,6 +22,9 @@ func (f *fetch) cover(files []*modelFile, old *base) []session.Span {
 		names                         []string
 	)
 	for _, file := range files {
+		if file.layout != nil {
+			tensors, names = slices.Grow(tensors, len(file.layout.Tensors)), slices.Grow(names, len(file.layout.Tensors))
+		}
 		plain := func(from, to int64) session.Span {
 			return session.Span{File: file.File, Offset: from, Size: to - from, Urgency: f.urgency}
 		}
@@ -54,7 +57,7 @@ func (f *fetch) cover(files []*modelFile, old *base) []session.Span {
 		rest = append(rest, plain(covered, file.Size()))
 	}
 	slices.SortStableFunc(small, func(a, b session.Span) int { return cmp.Compare(a.Size, b.Size) })
-	spans := slices.Concat(small, headers)
+	spans := slices.Grow(slices.Concat(small, headers), len(tensors)+len(rest))
 	for _, i := range pick.RunOrder(names) {
 		spans = append(spans, tensors[i])
 	}
@@ -78,5 +81,5 @@ func (f *fetch) tensorSpan(t tensor, old *base) session.Span {
 
 // tensorID names a tensor to a provider, which sees all our sessions on one stream.
 func (f *fetch) tensorID(t tensor) string {
-	return fmt.Sprintf("%d:%s:%s", f.ID(), t.file.path, t.Name)
+	return strconv.FormatUint(f.ID(), 10) + ":" + t.file.path + ":" + t.Name
 }

@@ -3,6 +3,8 @@ package session
 import (
 	"context"
 	"errors"
+	"iter"
+	"slices"
 	"sync"
 	"time"
 
@@ -82,20 +84,12 @@ func (s *Session) fetch(spans []Span, inOrder bool) error {
 
 func (f *fetch) all(spans []Span) error {
 	f.slots = semaphore.NewWeighted(leavesAhead)
-	var queue scheduler.Queue[int]
-	for i, span := range spans {
-		if f.inOrder {
-			span.Urgency = scheduler.Urgency{}
-		}
-		queue.Push(i, span.Urgency, uint64(i), time.Now())
-	}
-	for started, opened := 0, 0; queue.Len() > 0; started++ {
-		for ; len(spans) > 1 && opened < min(len(spans), started+spansAhead); opened++ {
+	started, opened := 0, 0
+	for span := range f.order(spans) {
+		for started++; len(spans) > 1 && opened < min(len(spans), started+spansAhead); opened++ {
 			spans[opened].openAhead()
 		}
-		i, _, _ := queue.Peek(time.Now())
-		queue.Remove(i)
-		if err := f.span(&spans[i]); err != nil {
+		if err := f.span(span); err != nil {
 			return f.s.fail(err)
 		}
 	}
@@ -104,6 +98,28 @@ func (f *fetch) all(spans []Span) error {
 	}
 	f.detours.Wait()
 	return context.Cause(f.s.ctx)
+}
+
+// order yields the span that is the most urgent at each moment.
+func (f *fetch) order(spans []Span) iter.Seq[*Span] {
+	return func(yield func(*Span) bool) {
+		if f.inOrder || !slices.ContainsFunc(spans, func(s Span) bool { return s.Urgency != spans[0].Urgency }) {
+			for i := 0; i < len(spans) && yield(&spans[i]); i++ {
+			}
+			return
+		}
+		var queue scheduler.Queue[*Span]
+		for i := range spans {
+			queue.Push(&spans[i], spans[i].Urgency, uint64(i), time.Now())
+		}
+		for {
+			span, _, ok := queue.Peek(time.Now())
+			if !ok || !yield(span) {
+				return
+			}
+			queue.Remove(span)
+		}
+	}
 }
 
 // fail ends an online session with err, and returns the error that ended it.

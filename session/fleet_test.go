@@ -44,6 +44,11 @@ func (m *memory) Has(c cid.Cid) (bool, error) {
 	return ok, nil
 }
 
+func (m *memory) Lacks(c cid.Cid) bool {
+	_, ok := m.blocks.Load(c)
+	return !ok
+}
+
 func (m *memory) Read(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
 	block, ok := m.blocks.Load(c)
 	if !ok {

@@ -56,7 +56,7 @@ func (x *Exchange) look(l lookup) {
 		})
 		return
 	}
-	x.deliver(w, block, ask(x, func() []*request {
+	x.deliver(w, block, &buffers, ask(x, func() []*request {
 		defer x.admitMissed()
 		if w.state != looking {
 			return nil
@@ -68,6 +68,15 @@ func (x *Exchange) look(l lookup) {
 	}))
 }
 
+// surelyElsewhere reports whether findLocally is known to find nothing. It never waits.
+func (req *request) surelyElsewhere() bool {
+	if req.recover != nil || !req.s.store.Lacks(req.cid) {
+		return false
+	}
+	_, recent := req.s.recent.get(req.cid)
+	return !recent
+}
+
 func (req *request) findLocally(alloc func(int) []byte) ([]byte, bool) {
 	if req.recover != nil {
 		if block := req.recover(alloc); block != nil {
@@ -76,6 +85,9 @@ func (req *request) findLocally(alloc func(int) []byte) ([]byte, bool) {
 	}
 	if block, ok := req.s.recent.get(req.cid); ok {
 		return block, true
+	}
+	if !req.s.opts.Offline && req.s.store.Lacks(req.cid) {
+		return nil, false
 	}
 	// Whatever keeps the store from giving a good copy, a peer may have one.
 	block, err := req.s.store.Read(req.cid, alloc)

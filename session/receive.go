@@ -133,7 +133,7 @@ func (x *Exchange) receive(a arrival) {
 		w, requests := x.arrived(a, dag.Multihash(c))
 		return claimed{w, requests}
 	})
-	x.deliver(got.want, block, got.requests)
+	x.deliver(got.want, block, &buffers, got.requests)
 }
 
 // decode returns a block's plain bytes. It returns nil and no error for a delta
@@ -270,19 +270,29 @@ func (x *Exchange) undelivered(w *want, size int) (requests []*request) {
 	return requests
 }
 
-// deliver runs on a worker. It hands block to requests, and to any that join
-// meanwhile.
-func (x *Exchange) deliver(w *want, block []byte, requests []*request) {
-	for len(requests) > 0 {
-		for _, req := range requests {
-			req.s.guarded(func() {
-				if err := req.handle(block); err != nil {
-					req.s.cancel(err)
-				}
-			})
-		}
-		requests = ask(x, func() []*request { return x.undelivered(w, len(block)) })
+// deliver runs off the loop. It hands block to requests, and to any that join
+// meanwhile. It takes over the buffers that block lies in, so that a worker need not
+// wait to hear of those.
+func (x *Exchange) deliver(w *want, block []byte, buffers *scratch, requests []*request) {
+	if len(requests) == 0 {
+		return
 	}
+	for _, req := range requests {
+		req.s.guarded(func() {
+			if err := req.handle(block); err != nil {
+				req.s.cancel(err)
+			}
+		})
+	}
+	held := *buffers
+	*buffers = nil
+	x.post(func() {
+		if joined := x.undelivered(w, len(block)); len(joined) > 0 {
+			x.running.Go(func() { x.deliver(w, block, &held, joined) })
+		} else {
+			held.free()
+		}
+	})
 }
 
 // guarded runs f unless the session has ended, and keeps End waiting until f

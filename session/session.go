@@ -30,6 +30,8 @@ const (
 type Store interface {
 	// Has reports whether Read is likely to find a block.
 	Has(c cid.Cid) (bool, error)
+	// Lacks reports, without waiting, that Read is not worth trying. False says nothing.
+	Lacks(c cid.Cid) bool
 	// Read returns a block in a buffer from alloc.
 	Read(c cid.Cid, alloc func(int) []byte) ([]byte, error)
 	// Write keeps a copy of a block, which Read sees at once.

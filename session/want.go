@@ -135,6 +135,9 @@ func (x *Exchange) add(req *request) {
 	in.requests = append(in.requests, req)
 
 	switch {
+	case fresh && x.unlooked.Len()+len(x.looking) == 0 && req.surelyElsewhere():
+		w.become(pending)
+		x.enqueue(w)
 	case fresh || raised && x.unlooked.Has(w):
 		// Sessions take turns: each counts on from where the workers have got to.
 		s.lookOrder = max(s.lookOrder, x.lookOrder) + 1

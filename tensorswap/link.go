@@ -18,6 +18,14 @@ const (
 	helloPatience = 2 * time.Second
 	// rememberedTensors bounds the record of which tensors have been described.
 	rememberedTensors = 4096
+	// In a list of more than manyWants, only the descriptions that matter are sent.
+	manyWants = 64
+
+	// Blocks are acknowledged once this many bytes or blocks have come, or after this
+	// delay. All are well below the watermarks.
+	ackBytes  = 256 << 10
+	ackBlocks = 24
+	ackDelay  = 2 * time.Millisecond
 )
 
 // link is the requester's end of a stream.
@@ -38,6 +46,8 @@ type link struct {
 	// swarm holds Join and Leave, which wait for Hello without holding wants up.
 	swarm    []message.Message
 	received message.Progress
+	acked    message.Progress
+	ackTimer *time.Timer
 }
 
 // outgoing is a message that is dropped unless the provider has needs.
@@ -56,7 +66,7 @@ func (w *Wire) Link(s network.Stream) wire.Link {
 		outbox:    []outgoing{{Message: &message.Hello{Features: w.features}}},
 	}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
-	l.signal()
+	l.ackTimer = time.AfterFunc(0, l.signal) // first for the Hello
 	w.streams.Own(s, func() {
 		err := both(l.read, l.write, func() { l.cancel(); _ = s.Reset() })
 		w.cfg.Receiver.Broken(s.Conn().RemotePeer(), l, wire.Blame(s, err))
@@ -86,6 +96,9 @@ func (l *link) Send(wants []wire.Want, cancels []cid.Cid) {
 	for _, w := range wants {
 		// The provider adds the boosts: a tensor's it learns from the description.
 		u := w.Urgency
+		if len(wants) > manyWants && tellsNothing(w.Tensor) {
+			w.Tensor = nil
+		}
 		if m := l.describe(w.Tensor, now); m != nil {
 			out = append(out, outgoing{Message: m})
 		}
@@ -110,6 +123,13 @@ func (l *link) Send(wants []wire.Want, cancels []cid.Cid) {
 		out = append(out, outgoing{Message: &list})
 	}
 	l.post(func() { l.outbox = append(l.outbox, out...) })
+}
+
+// tellsNothing reports whether t is one short chunk with no rules, whose description
+// would cost the provider as much as serving it and change nothing.
+func tellsNothing(t *wire.Tensor) bool {
+	return t != nil && t.Size < batchSize && len(t.Chunks) == 1 && len(t.After) == 0 &&
+		!t.Urgency.Dependents && t.Urgency.Deadline.IsZero()
 }
 
 // describe returns the metadata to send ahead of a tensor's first want.
@@ -167,7 +187,6 @@ func (l *link) write() error {
 	var (
 		out     = wire.Patient(l.stream)
 		frames  []byte
-		acked   message.Progress
 		patient = time.NewTimer(helloPatience)
 		waiting = true
 	)
@@ -179,8 +198,8 @@ func (l *link) write() error {
 			return l.ctx.Err()
 		}
 		l.mu.Lock()
-		batch, received := l.outbox, l.received
-		l.outbox = nil
+		batch, received, acked := l.outbox, l.received, l.acked
+		l.outbox, l.acked = nil, received
 		if l.isGreeted() {
 			for _, m := range l.swarm {
 				batch = append(batch, outgoing{m, featureSwarm})
@@ -191,7 +210,6 @@ func (l *link) write() error {
 
 		frames = frames[:0]
 		if received != acked {
-			acked = received
 			frames = message.Append(frames, &received)
 		}
 		for _, m := range batch {
@@ -254,8 +272,14 @@ func (l *link) deliver(m message.Message, b wire.Block) {
 	var head [128]byte
 	b.WireSize = len(message.AppendHead(head[:0], m)) + len(b.Data)
 	l.w.cfg.Receiver.Block(l.stream.Conn().RemotePeer(), b)
-	l.post(func() {
-		l.received.Blocks++
-		l.received.Bytes += uint64(b.Size)
-	})
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.received.Blocks++
+	l.received.Bytes += uint64(b.Size)
+	switch owed := l.received.Blocks - l.acked.Blocks; {
+	case owed >= ackBlocks || l.received.Bytes-l.acked.Bytes >= ackBytes:
+		l.signal()
+	case owed == 1:
+		l.ackTimer.Reset(ackDelay)
+	}
 }

@@ -100,7 +100,13 @@ func compareComponents(a, b component) int {
 	if a == b {
 		return 0
 	}
-	return cmp.Or(cmp.Compare(a.rank, b.rank), natural(a.text, b.text), strings.Compare(a.text, b.text))
+	if a.rank != b.rank {
+		return cmp.Compare(a.rank, b.rank)
+	}
+	if order := natural(a.text, b.text); order != 0 {
+		return order
+	}
+	return strings.Compare(a.text, b.text)
 }
 
 // natural compares runs of digits by value, and everything else by byte.

@@ -56,7 +56,7 @@ func newQueue(p *Provider, a *account) *queue {
 }
 
 func (q *queue) Want(r wire.Request) bool {
-	have := !r.Linger && !r.Probe && q.busy() && dag.Check(r.CID) == nil || q.has(r.CID)
+	have := !r.Linger && !r.Probe && q.likely(r.CID) || q.has(r.CID)
 	if !q.admit(r, have) {
 		return false
 	}
@@ -67,13 +67,15 @@ func (q *queue) Want(r wire.Request) bool {
 	return true
 }
 
-// busy reports whether so many wants are ready that the next need not be looked up
-// on arrival as well as when it is read. If it is missing, it is refused then.
-func (q *queue) busy() bool {
-	const many = 64
+// likely reports whether c need not be looked up on arrival as well as when it is read:
+// the store probably has it, and many wants are ahead. If it is missing, it is refused then.
+func (q *queue) likely(c cid.Cid) bool {
+	const many = 16
+	store, guesses := q.p.cfg.Store.(interface{ Likely(cid.Cid) bool })
 	q.p.mu.Lock()
-	defer q.p.mu.Unlock()
-	return q.ready.Len() >= many
+	busy := q.ready.Len() >= many
+	q.p.mu.Unlock()
+	return busy && guesses && dag.Check(c) == nil && store.Likely(c)
 }
 
 func (q *queue) has(c cid.Cid) bool {

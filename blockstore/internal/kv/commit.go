@@ -26,6 +26,7 @@ func (db *DB) Commit(changes ...Change) error {
 		if err := c.check(); err != nil {
 			return err
 		}
+		db.filter.add(c.Key)
 		entries[i], _ = c.seal(make([]byte, 0, len(c.Key)+len(c.Value)+sumSize))
 	}
 	db.committing.Lock()

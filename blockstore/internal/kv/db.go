@@ -68,6 +68,7 @@ type DB struct {
 	opts    Options
 	logSize int64
 	queue   queue
+	filter  *filter
 	faulted atomic.Bool // a read panicked inside Badger, which may hold a lock for good
 
 	compacting sync.Mutex
@@ -104,6 +105,7 @@ func Open(dir string, opts Options) (*DB, error) {
 	if err := db.open(mode{}, nil); err != nil {
 		return nil, err
 	}
+	db.filter = newFilter(db.indexSize)
 	db.queue.start(db)
 	return db, nil
 }

@@ -112,3 +112,31 @@ func TestAnUnreadablePageIsAnError(t *testing.T) {
 		t.Fatalf("got %v", err)
 	}
 }
+
+func TestLacksNoKeyThatIsThere(t *testing.T) {
+	dir := t.TempDir()
+	key := func(kind string, i int) []byte { return fmt.Append(nil, kind, i) }
+	db, err := Open(dir, Options{})
+	must(t, err)
+	for i := range 3 * scanPage {
+		must(t, db.Put(key("old", i), []byte("value"), 0))
+	}
+	must(t, db.Close())
+
+	db, err = Open(dir, Options{})
+	must(t, err)
+	defer func() { must(t, db.Close()) }()
+	// Writes go on while the filter is being filled.
+	written := 0
+	for ; !db.Lacks([]byte("absent")) || written < 100; written++ {
+		must(t, db.Put(key("queued", written), nil, 0))
+		must(t, db.Commit(Change{Key: key("committed", written)}))
+	}
+	for kind, count := range map[string]int{"old": 3 * scanPage, "queued": written, "committed": written} {
+		for i := range count {
+			if db.Lacks(key(kind, i)) {
+				t.Fatalf("it lacks %s", key(kind, i))
+			}
+		}
+	}
+}

@@ -97,6 +97,7 @@ func (db *DB) Put(key, value []byte, flag byte) error {
 	if err := c.check(); err != nil {
 		return err
 	}
+	db.filter.add(key)
 	for {
 		full, err := db.enqueue(c)
 		if full == nil {
