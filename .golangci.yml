@@ -44,10 +44,16 @@ linters:
     rules:
       # Neither can see through a test's helpers.
       - { path: _test\.go$, linters: [bodyclose, unparam] }
+      # These methods are an interface's, by way of the types that embed them.
+      - { path: ^bench/others\.go$, text: plainServer, linters: [unparam] }
       # Which side of De Morgan's law reads better is the author's choice.
       - { text: "^QF1001:", linters: [staticcheck] }
 
   settings:
+    errcheck:
+      # It checks the error itself, and returns it for the tests that look closer.
+      exclude-functions: ["(*github.com/tensorswap/tswap/node_test.running).fails"]
+
     nolintlint:
       require-explanation: true
       require-specific: true

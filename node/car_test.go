@@ -62,7 +62,7 @@ func TestADamagedCARPinsNothing(t *testing.T) {
 		_, err := n.ImportCAR(t.Context(), bytes.NewReader(archive), node.ImportOptions{})
 		wantError(t, err, text)
 	}
-	for size := range len(good) {
+	for size := range good {
 		if _, err := n.ImportCAR(t.Context(), bytes.NewReader(good[:size]), node.ImportOptions{}); err == nil {
 			t.Fatalf("took the first %d of %d bytes", size, len(good))
 		}
@@ -91,7 +91,7 @@ func TestAStalledCARDoesNotKeepTheNodeFromClosing(t *testing.T) {
 	if err := <-ended; !errors.Is(err, node.ErrClosed) {
 		t.Error(err)
 	}
-	go io.Copy(io.Discard, fromExport)
+	go func() { _, _ = io.Copy(io.Discard, fromExport) }()
 	if err := <-ended; !errors.Is(err, node.ErrClosed) {
 		t.Error(err)
 	}

@@ -68,7 +68,7 @@ func TestCompressionFollowsBothSidesSettings(t *testing.T) {
 		{on, on, tree{"": random(1, 2*mib)}, 1, 1.001},
 	} {
 		seeder := newNode(t, func(cfg *node.Config) {
-			if cfg.Compression = c.seeder; c.seeder == c.fetcher && c.seeder == auto {
+			if cfg.Compression = c.seeder; c.seeder == auto && c.fetcher == auto {
 				cfg.UploadLimit = 4 * mib
 			}
 		})

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"path"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -35,7 +36,7 @@ func newWebSeeder(t *testing.T, b blocks, meddle func(w http.ResponseWriter, r *
 		case !ok:
 			w.WriteHeader(http.StatusNotFound)
 		case meddle == nil || !meddle(w, r, int(requests.Add(1))):
-			w.Write(block)
+			_, _ = w.Write(block)
 		}
 	}))
 	t.Cleanup(server.Close)
@@ -110,12 +111,12 @@ func TestEachFaultOfAGatewayIsNamed(t *testing.T) {
 	var reached atomic.Bool
 	inner := newWebSeeder(t, all, func(http.ResponseWriter, *http.Request, int) bool { reached.Store(true); return false })
 	for text, answer := range map[string]http.HandlerFunc{
-		"banned: sent a corrupt block": func(w http.ResponseWriter, _ *http.Request) { w.Write([]byte("other bytes")) },
+		"banned: sent a corrupt block": func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write([]byte("other bytes")) },
 		"HTTP 403 Forbidden":           func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusForbidden) },
-		"that a block may have":        func(w http.ResponseWriter, _ *http.Request) { w.Write(bytes.Repeat([]byte{1}, 3*mib)) },
+		"that a block may have":        func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(bytes.Repeat([]byte{1}, 3*mib)) },
 		"not a trustless gateway": func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Content-Type", "text/html")
-			w.Write([]byte("<h1>Please log in</h1>"))
+			_, _ = w.Write([]byte("<h1>Please log in</h1>"))
 		},
 		"HTTP 503 Service Unavailable; it asked for a pause of 10m0s": func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Retry-After", "600")
@@ -133,7 +134,7 @@ func TestEachFaultOfAGatewayIsNamed(t *testing.T) {
 			fetching := startGet(t.Context(), t, n, all.ref(), node.GetOptions{FetchOptions: o})
 			eventually(t, "it says "+text, func() bool {
 				seen := peerOf(n, web.URL)
-				return bytes.Contains([]byte("banned: "+seen.BanReason+seen.LastError), []byte(text))
+				return strings.Contains("banned: "+seen.BanReason+seen.LastError, text)
 			})
 			n.Close()
 			if <-fetching.done; fetching.err == nil || reached.Load() {

@@ -162,8 +162,8 @@ func TestGetChoosesItsOutputAsCpDoes(t *testing.T) {
 	t.Parallel()
 	n, dir := newNode(t), t.TempDir()
 	root := share(t, n, tree{"d/f": []byte("f")})
-	os.Mkdir(filepath.Join(dir, "empty"), 0o755)
-	os.Mkdir(filepath.Join(dir, "into"), 0o755)
+	must(0, os.Mkdir(filepath.Join(dir, "empty"), 0o755))
+	must(0, os.Mkdir(filepath.Join(dir, "into"), 0o755))
 	for _, c := range [][2]string{{root, ""}, {root + "/d/f", ""}, {root + "/d", "empty"}, {root + "/d/f", "into"}, {root + "/d/f", "new/"}, {root + "/d/f", "x/y/g"}} {
 		get(t, n, c[0], node.GetOptions{Dir: dir, Output: c[1]})
 	}
@@ -298,7 +298,7 @@ func TestEveryBitswapVersionWorksBothWays(t *testing.T) {
 			start := func(held map[cid.Cid][]byte) (*boxobitswap.Bitswap, *puppet) {
 				h, store := newHost(t), boxostore.NewBlockstore(dssync.MutexWrap(datastore.NewMapDatastore()))
 				for c, data := range held {
-					store.Put(t.Context(), must(blockformat.NewBlockWithCid(data, c)))
+					must(0, store.Put(t.Context(), must(blockformat.NewBlockWithCid(data, c))))
 				}
 				b := boxobitswap.New(t.Context(), boxonet.NewFromIpfsHost(h, boxonet.SupportedProtocols([]protocol.ID{version})), nil, store)
 				t.Cleanup(func() { b.Close() })

@@ -95,7 +95,7 @@ func TestANamedPeerIsKeptConnected(t *testing.T) {
 	n := newNode(t, func(c *node.Config) { c.Peers = []string{h.Addrs()[0].String() + "/p2p/" + h.ID().String()} })
 	id := must(peer.Decode(n.ID()))
 	eventually(t, "it has connected", func() bool { return peerOf(n, h.ID().String()).Agent != "" })
-	h.Network().ClosePeer(id)
+	_ = h.Network().ClosePeer(id)
 	eventually(t, "it has come back", func() bool { return len(h.Network().ConnsToPeer(id)) > 0 })
 }
 
@@ -204,11 +204,11 @@ func serveTXT(t *testing.T, records map[string]string) string {
 			answer.Rcode = dns.RcodeSuccess
 			answer.Answer = []dns.RR{&dns.TXT{Hdr: dns.RR_Header{Name: name, Rrtype: dns.TypeTXT, Class: dns.ClassINET}, Txt: []string{text}}}
 		}
-		w.WriteMsg(answer)
+		_ = w.WriteMsg(answer)
 	})}
-	go server.ActivateAndServe()
+	go func() { _ = server.ActivateAndServe() }()
 	<-started
-	t.Cleanup(func() { server.Shutdown() })
+	t.Cleanup(func() { _ = server.Shutdown() })
 	return socket.LocalAddr().String()
 }
 

@@ -219,8 +219,8 @@ func newCable(t testing.TB, to addressed) *cable {
 				far.Close()
 			} else {
 				c.conns = append(c.conns, near, far)
-				go io.Copy(near, far)
-				go io.Copy(far, near)
+				go func() { _, _ = io.Copy(near, far) }()
+				go func() { _, _ = io.Copy(far, near) }()
 			}
 			c.mu.Unlock()
 		}

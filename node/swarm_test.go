@@ -170,7 +170,7 @@ func TestAnOpenBreakerStopsRequestsUntilItsProbe(t *testing.T) {
 				if i < 6 || !recovers {
 					for _, s := range p.host.Network().Conns()[0].GetStreams() {
 						if s.Protocol() == tensorswap.Protocol {
-							s.Reset()
+							_ = s.Reset()
 						}
 					}
 				}
@@ -294,7 +294,7 @@ func TestAFloodOfWantsIsAnsweredAndHarmsNobody(t *testing.T) {
 			break
 		}
 		// An empty Hello, which a stream that was let in answers.
-		s.Write(append([]byte{0, 0, 0, 22, 1, 64, 8, 0, 0, 0, 8}, make([]byte, 15)...))
+		_, _ = s.Write(append([]byte{0, 0, 0, 22, 1, 64, 8, 0, 0, 0, 8}, make([]byte, 15)...))
 		if _, err := s.Read(make([]byte, 1)); err != nil {
 			break
 		}

@@ -207,7 +207,7 @@ func TestASimulatedFleetSparesItsOrigin(t *testing.T) {
 			data := fmt.Append(nil, "block ", i)
 			sum, _ := multihash.Sum(data, multihash.SHA2_256, -1)
 			blocks[i] = cid.NewCidV1(cid.Raw, sum)
-			origin.store.Write(blocks[i], data)
+			_ = origin.store.Write(blocks[i], data)
 		}
 		start, took := time.Now(), make([]time.Duration, len(fetchers))
 		var wg sync.WaitGroup

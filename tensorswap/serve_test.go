@@ -153,7 +153,7 @@ func TestAListIsServedByPriorityAndATensorByItsDeadline(t *testing.T) {
 
 func TestUnknownMessagesAreSkippedAndBadOnesEndTheStream(t *testing.T) {
 	d := requester(t)
-	d.stream.Write([]byte{0, 0, 0, 15, 1, 200, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 42})
+	_, _ = d.stream.Write([]byte{0, 0, 0, 15, 1, 200, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 42})
 	d.send(&message.Gradient{DType: "U8", Shape: []uint64{0}, Checksum: message.Checksum(nil)}, wantRange(0, 1))
 	d.expectBlocks(0, 1)
 

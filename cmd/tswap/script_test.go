@@ -102,8 +102,8 @@ func scriptStart(ts *testscript.TestScript, _ bool, args []string) {
 		*to = f
 	}
 	ts.Check(p.Start())
-	go func() { p.Wait(); close(p.done) }()
-	ts.Defer(func() { p.Process.Kill(); <-p.done })
+	go func() { _ = p.Wait(); close(p.done) }()
+	ts.Defer(func() { _ = p.Process.Kill(); <-p.done })
 	ts.Value(processes{}).(map[string]*process)[args[0]] = p
 }
 

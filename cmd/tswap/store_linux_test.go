@@ -55,7 +55,7 @@ func scriptTmpfs(ts *testscript.TestScript, _ bool, args []string) {
 	if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size="+args[1]); err != nil {
 		ts.Fatalf("%s: %v", cannotMount, err)
 	}
-	ts.Defer(func() { syscall.Unmount(dir, syscall.MNT_DETACH) })
+	ts.Defer(func() { _ = syscall.Unmount(dir, syscall.MNT_DETACH) })
 }
 
 // fill FILE grows a file until it has taken every free byte.

@@ -10,7 +10,7 @@ import (
 )
 
 var names = map[string]string{
-	" /ipns/Models.Example.org./a b\n":                     "/ipns/models.example.org/a b",
+	"\t/ipns/Models.Example.org./a b\n":                    "/ipns/models.example.org/a b",
 	"ipns://example.org/a%20b?x#y":                         "/ipns/example.org/a b",
 	"https://gateway.example/ipns/example.org/ipfs/f":      "/ipns/example.org/ipfs/f",
 	"https://my--models-example-org.ipns.gateway.example/": "/ipns/my-models.example.org",

@@ -54,7 +54,7 @@ func (e *Error) Error() string { return e.Message }
 // Is lets a client use errors.Is as it would on the node's own error.
 func (e *Error) Is(target error) bool {
 	for _, c := range codes {
-		if c.err == target { //nolint:errorlint // target is the sentinel itself
+		if c.err == target {
 			return c.code == e.Code
 		}
 	}

@@ -33,7 +33,7 @@ func parseHubPath(escaped string, actions ...string) (at hubPath, ok bool) {
 	if len(parts) > 2 && !slices.Contains(actions, parts[2]) || len(parts) == 2 && slices.Contains(actions, parts[1]) {
 		n = 1
 	}
-	rest := append(parts[n:len(parts):len(parts)], "", "")
+	rest := slices.Concat(parts[n:], []string{"", ""})
 	at = hubPath{strings.Join(parts[:n], "/"), rest[0], rest[1], strings.Trim(strings.Join(rest[2:], "/"), "/")}
 	return at, at.repo != "" && (at.action == "" || slices.Contains(actions, at.action))
 }

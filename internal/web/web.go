@@ -93,11 +93,12 @@ func (s *Site) content(w http.ResponseWriter, r *http.Request) {
 	at, ok := parseHubPath(r.URL.EscapedPath(), "resolve", "raw")
 	// Many a folder on IPFS is called raw, so that one needs a hub's kind of revision.
 	likely := at.action == "resolve" && at.revision != "" || at.revision == "main" || len(at.revision) == len(hubID(""))
-	if ok && likely && !asksForBlocks {
+	switch {
+	case ok && likely && !asksForBlocks:
 		s.hubFile(w, r, at)
-	} else if strings.HasPrefix(r.URL.Path, "/ipfs/") {
+	case strings.HasPrefix(r.URL.Path, "/ipfs/"):
 		s.gateway.ServeHTTP(w, r)
-	} else {
+	default:
 		http.NotFound(w, r)
 	}
 }

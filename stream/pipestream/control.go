@@ -99,13 +99,14 @@ func (c *control) write() {
 func (c *control) read() (frame, error) {
 	for {
 		f, err := readFrame(c.in)
-		if _, malformed := errors.AsType[*Error](err); malformed {
+		switch _, malformed := errors.AsType[*Error](err); {
+		case malformed:
 			return nil, err
-		} else if errors.Is(err, os.ErrDeadlineExceeded) {
+		case errors.Is(err, os.ErrDeadlineExceeded):
 			return nil, errorf(IdleTimeout, "the peer has been silent for too long")
-		} else if errors.Is(err, net.ErrClosed) { // as every error of a closed connection is
+		case errors.Is(err, net.ErrClosed): // as every error of a closed connection is
 			return nil, fromQUIC(err)
-		} else if err != nil {
+		case err != nil:
 			return nil, errorf(ControlReset, "the control stream has ended")
 		}
 		if _, skipped := f.(unknownFrame); !skipped {

@@ -17,7 +17,7 @@ var errNotHeld error = errorf(EntityInvalid, "the payload was left out, and is n
 
 // run takes an entity from its first stream to its last status.
 func (r *receiver) run(e *Entity, a arrival) {
-	err, seen := e.err, false
+	err := e.err
 	if err == nil && e.parent != nil {
 		select {
 		case <-e.parent.manifest.started:
@@ -25,7 +25,8 @@ func (r *receiver) run(e *Entity, a arrival) {
 		}
 		err = context.Cause(e.ctx)
 	}
-	if seen = err == nil; seen && r.stages.Passthrough != nil {
+	seen := err == nil
+	if seen && r.stages.Passthrough != nil {
 		err = r.stages.Passthrough(e.ctx, e)
 	}
 	stopSnapshots := func() {}

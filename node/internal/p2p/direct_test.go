@@ -40,7 +40,7 @@ func TestALongerWayGivesWayOnlyToAProvenLocalAddress(t *testing.T) {
 	relay := loopbackHost(t, far.ID(), near.ID())
 	stop, err := relay.ServeRelay(false)
 	check(t, err)
-	defer stop()
+	defer func() { _ = stop() }()
 	if _, err := client.Reserve(t.Context(), impostor, relay.info()); err == nil {
 		t.Error("the relay serves a peer that is not on its list")
 	}
@@ -65,7 +65,7 @@ func TestAHandlerSeesOnlyAllowedPeers(t *testing.T) {
 	const wire protocol.ID = "/any/wire"
 	friend, stranger := loopbackHost(t), loopbackHost(t)
 	h := loopbackHost(t, friend.ID())
-	h.SetStreamHandler(wire, func(s network.Stream) { s.Write([]byte{1}); s.Close() })
+	h.SetStreamHandler(wire, func(s network.Stream) { _, _ = s.Write([]byte{1}); s.Close() })
 	for caller, want := range map[*Host]int{friend: 1, stranger: 0} {
 		check(t, caller.Try(t.Context(), h.info()))
 		got := 0

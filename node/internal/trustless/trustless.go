@@ -84,7 +84,7 @@ func (w *Wire) Dial(ctx context.Context, id peer.ID, publicOnly bool) (wire.Link
 			return nil, fmt.Errorf("unreachable: %w", err)
 		}
 		_ = resp.Body.Close()
-		p.heed(resp)
+		_ = p.heed(resp) // a pause that it asks for is waited out above
 	}
 }
 
