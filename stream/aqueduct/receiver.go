@@ -32,7 +32,7 @@ type Receiver struct {
 	// total counts the reliable messages, once the channel is finishing.
 	finishing bool
 	total     uint64
-	any       bool // a message has come
+	begun     bool // a message has come
 }
 
 // NewReceiver returns the receiver of a new channel. It can be used once the Send
@@ -142,7 +142,7 @@ func (r *Receiver) record(n uint64, by space) (bool, error) {
 	switch {
 	case r.over || by == unreliable && (n < r.judged || len(r.arrived) >= maxUnsettled):
 		return false, nil
-	case r.oneshot && (r.any || n > 0):
+	case r.oneshot && (r.begun || n > 0):
 		return false, violation("a oneshot channel has a second message")
 	case r.finishing && n >= count || n == math.MaxUint64:
 		return false, violation("message %d lies past its channel's end", n)
@@ -151,7 +151,7 @@ func (r *Receiver) record(n uint64, by space) (bool, error) {
 	case by == reliable && !(r.got.add(n) && r.fresh.add(n)) || by == unreliable && !r.arrived.add(n):
 		return false, violation("message %d came twice", n)
 	}
-	r.any = true
+	r.begun = true
 	r.due.notify()
 	return true, nil
 }

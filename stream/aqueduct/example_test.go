@@ -1,0 +1,61 @@
+package aqueduct_test
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"net"
+
+	"github.com/tensorswap/tswap/stream/aqueduct"
+)
+
+// A request carries the channel that its answers come back on.
+func Example() {
+	ctx := context.Background()
+	identity, trust := aqueduct.SelfSigned() // two *tls.Config, from this package's tests
+	packets, err := net.ListenPacket("udp", "127.0.0.1:0")
+	must(err)
+	defer packets.Close()
+
+	server, err := aqueduct.Serve(packets, aqueduct.ServerConfig{TLS: identity, Handle: func(_ *aqueduct.Conn, requests *aqueduct.Receiver) {
+		for m, err := requests.Recv(ctx); err == nil; m, err = requests.Recv(ctx) {
+			if answers := m.Sender(0); answers != nil {
+				for word := range bytes.FieldsSeq(m.Payload) {
+					_, _ = answers.Send(ctx, bytes.ToUpper(word))
+				}
+				answers.Finish()
+			}
+			m.Release()
+		}
+	}})
+	must(err)
+	defer server.Close()
+
+	conn, requests, err := aqueduct.Dial(ctx, packets.LocalAddr().String(), aqueduct.Config{TLS: trust})
+	must(err)
+	defer conn.Close()
+	answers := aqueduct.NewReceiver()
+	receipt, err := requests.Send(ctx, []byte("water runs downhill"), answers)
+	must(err)
+	fmt.Println("delivered:", receipt.Wait(ctx) == nil)
+	for {
+		m, err := answers.Recv(ctx)
+		if err != nil {
+			fmt.Println(err)
+			break
+		}
+		fmt.Printf("%s\n", m.Payload)
+	}
+	// Output:
+	// delivered: true
+	// WATER
+	// RUNS
+	// DOWNHILL
+	// EOF
+}
+
+func must(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
