@@ -2,30 +2,45 @@ package main
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"strconv"
-	"time"
 
 	"github.com/quic-go/quic-go"
+
+	"github.com/tensorswap/tswap/internal/rig"
 )
 
 // The bare stream is the most that anything on quic-go can do: a file is read and
 // written to one stream, and the other end counts the bytes and drops them. Nothing
 // is hashed, stored or synced.
-const quicCommand = "bare-quic"
-
-var _ = addRole(quicCommand, runQUIC)
+const (
+	quicCommand   = "bare-quic"
+	bareStreamRow = "a bare quic-go stream"
+)
 
 var bareQUIC = &quic.Config{
 	InitialStreamReceiveWindow: 8 << 20, MaxStreamReceiveWindow: 32 << 20,
 	InitialConnectionReceiveWindow: 8 << 20, MaxConnectionReceiveWindow: 32 << 20,
+}
+
+func bareStream(r *rig.Rig, m *model) (sample, error) {
+	taker, address, err := startServingRole(r, quicCommand, "take", "127.0.0.1:0")
+	if err != nil {
+		return nil, err
+	}
+	args := []string{quicCommand, "give", address}
+	for name, entry := range m.tree {
+		if !entry.Folder {
+			args = append(args, filepath.Join(m.path, name))
+		}
+	}
+	give := func() (*rig.Process, error) { return startRole(r, args...) }
+	return exchange{server: taker, client: give, upload: true, want: strconv.FormatInt(m.size, 10)}.time(r, m)
 }
 
 // runQUIC runs one side: `take HOST:PORT`, or `give HOST:PORT FILE…`.
@@ -41,18 +56,11 @@ func runQUIC(ctx context.Context, args []string, stdout io.Writer) error {
 
 // takeStream prints its address, and answers one stream with its length.
 func takeStream(ctx context.Context, address string, stdout io.Writer) error {
-	public, private, err := ed25519.GenerateKey(nil)
+	config, err := selfSigned(quicCommand)
 	if err != nil {
 		return err
 	}
-	template := &x509.Certificate{NotAfter: time.Now().AddDate(0, 0, 1)}
-	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	if err != nil {
-		return err
-	}
-	l, err := quic.ListenAddr(address, &tls.Config{
-		Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}}, NextProtos: []string{quicCommand},
-	}, bareQUIC)
+	l, err := quic.ListenAddr(address, config, bareQUIC)
 	if err != nil {
 		return err
 	}

@@ -46,19 +46,6 @@ func main() {
 	os.Exit(code)
 }
 
-// A role is a peer that this program plays, in a process of its own, when its first
-// argument is the role's name.
-type role func(ctx context.Context, args []string, stdout io.Writer) error
-
-var roles = map[string]role{}
-
-func addRole(name string, play role) bool {
-	roles[name] = play
-	return true
-}
-
-var _, _ = addRole(ceilingCommand, runCeiling), addRole(fileServerCommand, runFileServer)
-
 // run returns the exit code. A missed target is a result; a failed row is a failure.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var err error

@@ -65,7 +65,7 @@ func (n *curlNode) serve() (url string, err error) {
 	if info, err := os.Stat(n.path); err != nil || info.IsDir() {
 		return "", fmt.Errorf("%w: curl fetches one file", errAbsent)
 	}
-	n.server, url, err = startFileServer(n.rig, n.path, n.certificate)
+	n.server, url, err = startServingRole(n.rig, fileServerCommand, n.path, n.certificate)
 	return url, err
 }
 

@@ -11,11 +11,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-
-	"github.com/tensorswap/tswap/internal/rig"
 )
 
-// fileServerCommand is this program's third role: a plain Go file server.
+// fileServerCommand is the role of a plain Go file server.
 const fileServerCommand = "file-server"
 
 // runFileServer serves one file on loopback until ctx ends: `PATH [CERTIFICATE]`.
@@ -54,18 +52,4 @@ func runFileServer(ctx context.Context, args []string, stdout io.Writer) error {
 	fmt.Fprintln(stdout, server.URL)
 	<-ctx.Done()
 	return nil
-}
-
-// startFileServer runs this program as a file server, and returns its URL.
-func startFileServer(r *rig.Rig, args ...string) (*rig.Process, string, error) {
-	self, err := os.Executable()
-	if err != nil {
-		return nil, "", err
-	}
-	p, err := r.Start(rig.Command{Args: append([]string{self, fileServerCommand}, args...)})
-	if err != nil {
-		return nil, "", err
-	}
-	url, err := p.Line("://")
-	return p, url, err
 }

@@ -9,7 +9,7 @@ import (
 )
 
 // suites lists all that can be measured. The first is the default.
-var suites = []suite{speedSuite, shapesSuite, bytesSuite, swarmSuite, networkSuite, storeSuite, pushSuite, {"pull", slices.Concat(aqueductCases, pimpCases, ocapnCases)}, clientsSuite}
+var suites = []suite{speedSuite, shapesSuite, bytesSuite, swarmSuite, networkSuite, storeSuite, pushSuite, pullSuite, clientsSuite}
 
 type suite struct {
 	name  string

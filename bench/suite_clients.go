@@ -85,7 +85,7 @@ func mirror(l *lab) plan {
 				return download(t, id.HTTP, "ipfs/"+t.ref(m))
 			}),
 			l.row(plain, scene{fetcher: ceiling{}}, func(t *trial) (sample, error) {
-				_, url, err := startFileServer(t.rig, file)
+				_, url, err := startServingRole(t.rig, fileServerCommand, file)
 				if err != nil {
 					return nil, err
 				}

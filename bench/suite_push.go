@@ -2,12 +2,7 @@ package main
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
-	"strconv"
-	"strings"
 	"sync"
-	"time"
 
 	"github.com/tensorswap/tswap/internal/rig"
 )
@@ -20,10 +15,7 @@ var pushSuite = suite{"push", []benchCase{
 }}
 
 func firstPush(l *lab) plan {
-	const (
-		ours, bare   = "tswap push", "a bare quic-go stream"
-		memoryBudget = 200 << 20
-	)
+	const ours, bare = "tswap push", bareStreamRow
 	m := l.chosenModel()
 	return plan{
 		size: m.size, baseline: bare,
@@ -33,8 +25,8 @@ func firstPush(l *lab) plan {
 		},
 		targets: []target{
 			{"push's share of a bare quic-go stream", speedRatio(ours, bare), atLeast, 0.6, inPercent},
-			{"the node's peak memory", highest(fetcherMemory, ours), atMost, memoryBudget, inMiB},
-			{"push's peak memory", highest(seederMemory, ours), atMost, memoryBudget, inMiB},
+			{"the node's peak memory", highest(fetcherMemory, ours), atMost, doorMemory, inMiB},
+			{"push's peak memory", highest(seederMemory, ours), atMost, doorMemory, inMiB},
 		},
 	}
 }
@@ -68,9 +60,9 @@ func (l *lab) pushRow(name string, m *model, times int) row {
 		}
 		door, err := receiver.Door("pipestream")
 		for i := 0; i < times && err == nil; i++ {
-			s, err = timeSending(r, m, receiver.Daemon, hosts[0], want, func() (*rig.Process, error) {
+			s, err = exchange{server: receiver.Daemon, upload: true, want: want, host: hosts[0], client: func() (*rig.Process, error) {
 				return sender.StartThrough(door, "push", "-q", m.path, door.URL)
-			})
+			}}.time(r, m)
 		}
 		if err != nil {
 			return nil, err
@@ -84,75 +76,4 @@ func (l *lab) pushRow(name string, m *model, times int) row {
 		}
 		return s, receiver.StopDaemon()
 	}}
-}
-
-func bareStream(r *rig.Rig, m *model) (sample, error) {
-	self, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
-	taker, err := r.Start(rig.Command{Args: []string{self, quicCommand, "take", "127.0.0.1:0"}})
-	if err != nil {
-		return nil, err
-	}
-	address, err := taker.Line(":")
-	if err != nil {
-		return nil, err
-	}
-	args := []string{self, quicCommand, "give", address}
-	for name, entry := range m.tree {
-		if !entry.Folder {
-			args = append(args, filepath.Join(m.path, name))
-		}
-	}
-	return timeSending(r, m, taker, nil, strconv.FormatInt(m.size, 10), func() (*rig.Process, error) {
-		return r.Start(rig.Command{Args: args})
-	})
-}
-
-// timeSending times a sender, which must print want, from a calm start. host is the
-// receiver's, if its bytes are to be counted.
-func timeSending(r *rig.Rig, m *model, receiver *rig.Process, host *rig.Host, want string, start func() (*rig.Process, error)) (sample, error) {
-	calming := &trial{rig: r, nodes: []node{&ceilingNode{server: receiver}}}
-	if err := calming.calm(m.size); err != nil {
-		return nil, err
-	}
-	traffic := func() (int64, error) {
-		if host == nil {
-			return 0, nil
-		}
-		t, err := host.Traffic()
-		return t.Sent + t.Received, err
-	}
-	before, err := traffic()
-	if err != nil {
-		return nil, err
-	}
-	receiverUsage := rig.Meter(receiver)
-	defer receiverUsage()
-	began := time.Now()
-	sender, err := start()
-	if err != nil {
-		return nil, err
-	}
-	senderUsage := rig.Meter(sender)
-	defer senderUsage()
-	got, err := sender.Wait()
-	elapsed := time.Since(began).Seconds()
-	if err != nil {
-		return nil, err
-	}
-	if got = strings.TrimSpace(got); got != want {
-		return nil, fmt.Errorf("the sender printed %q, not %q", got, want)
-	}
-	s := sample{seconds: elapsed, speed: float64(m.size) / elapsed}
-	if in, out := receiverUsage(), senderUsage(); in.PeakAnon > 0 {
-		s[fetcherCPU], s[fetcherMemory] = in.CPU.Seconds(), float64(in.PeakAnon)
-		s[seederCPU], s[seederMemory] = out.CPU.Seconds(), float64(out.PeakAnon)
-	}
-	after, err := traffic()
-	if host != nil {
-		s[wireBytes], s[wireShare] = float64(after-before), float64(after-before)/float64(m.size)
-	}
-	return s, err
 }

@@ -186,7 +186,7 @@ func (n kuboNode) export(ref, out string) error {
 func (n kuboNode) daemon() *rig.Process { return n.Daemon }
 func (n kuboNode) stop() error          { return n.StopDaemon() }
 
-// ceiling is this program in its second role: see ceiling.go.
+// ceiling is one of this program's roles: see ceiling.go.
 type ceiling struct {
 	transport rig.Transport
 	bare      bool // the receiver only reads

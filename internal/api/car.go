@@ -109,9 +109,7 @@ func (carExportRoute) route(s *Server) (string, http.HandlerFunc) {
 			w.Header().Del("Trailer")
 			fail(w, err)
 		default:
-			e, _ := toError(err)
-			text, _ := json.Marshal(e)
-			w.Header().Set(errorTrailer, string(text))
+			failInTrailer(w, err)
 		}
 	}
 }
@@ -128,18 +126,5 @@ func (c *countingWriter) Write(p []byte) (int, error) {
 
 // ExportCAR writes a CAR to w.
 func (c *Client) ExportCAR(ctx context.Context, in RefRequest, w io.Writer) error {
-	resp, err := c.post(ctx, "car/export", in)
-	if err != nil {
-		return err
-	}
-	defer resp.Body.Close()
-	if _, err := copyPlain(w, fromDaemon{ctx, resp.Body}); err != nil {
-		return err
-	}
-	if text := resp.Trailer.Get(errorTrailer); text != "" {
-		e := &Error{"failed", text}
-		_ = json.Unmarshal([]byte(text), e)
-		return e
-	}
-	return nil
+	return c.download(ctx, "car/export", in, w)
 }

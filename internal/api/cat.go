@@ -55,11 +55,15 @@ func (catRoute) route(s *Server) (string, http.HandlerFunc) {
 		w.Header().Set("Content-Type", "application/octet-stream")
 		w.Header().Set("Trailer", errorTrailer)
 		if _, err := copyPlain(w, content); err != nil {
-			e, _ := toError(err)
-			text, _ := json.Marshal(e)
-			w.Header().Set(errorTrailer, string(text))
+			failInTrailer(w, err)
 		}
 	}
+}
+
+func failInTrailer(w http.ResponseWriter, err error) {
+	e, _ := toError(err)
+	text, _ := json.Marshal(e)
+	w.Header().Set(errorTrailer, string(text))
 }
 
 // copyPlain hides any ReadFrom, which would copy in small pieces.
@@ -69,7 +73,12 @@ func copyPlain(w io.Writer, r io.Reader) (int64, error) {
 
 // Cat writes a file's bytes, or some of them, to w.
 func (c *Client) Cat(ctx context.Context, in CatRequest, w io.Writer) error {
-	resp, err := c.post(ctx, "cat", in)
+	return c.download(ctx, "cat", in, w)
+}
+
+// download copies a route's body to w, and returns the error in its trailer, if any.
+func (c *Client) download(ctx context.Context, route string, in any, w io.Writer) error {
+	resp, err := c.post(ctx, route, in)
 	if err != nil {
 		return err
 	}

@@ -3,7 +3,6 @@ package doors
 import (
 	"context"
 	"io"
-	"slices"
 
 	"github.com/tensorswap/tswap/node"
 )
@@ -19,7 +18,7 @@ func protocols() []protocol {
 
 // ferries lists the doors that carry content both ways.
 func ferries() []ferry {
-	return slices.DeleteFunc([]ferry{aqueductDoor(), pimpDoor(), ocapnDoor()}, func(f ferry) bool { return f.name == "" })
+	return []ferry{aqueductDoor(), pimpDoor(), ocapnDoor()}
 }
 
 // ferry is a door that carries a manifest and a stream, as ferry.go describes.

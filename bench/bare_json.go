@@ -2,26 +2,35 @@ package main
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"time"
+	"strconv"
+
+	"github.com/tensorswap/tswap/internal/rig"
 )
 
 // Bare JSON is a file as {"value": BASE64} lines on one TLS connection, through
 // encoding/json. The other end decodes the bytes, counts them and drops them.
-const jsonCommand = "bare-json"
-
-var _ = addRole(jsonCommand, runJSON)
+const (
+	jsonCommand = "bare-json"
+	bareJSONRow = "base64 JSON over bare TLS"
+)
 
 type jsonPiece struct {
 	Value []byte `json:"value"`
+}
+
+func bareJSON(r *rig.Rig, m *model) (sample, error) {
+	giver, address, err := startServingRole(r, jsonCommand, "give", m.path)
+	if err != nil {
+		return nil, err
+	}
+	take := func() (*rig.Process, error) { return startRole(r, jsonCommand, "take", address) }
+	return exchange{server: giver, client: take, want: strconv.FormatInt(m.size, 10)}.time(r, m)
 }
 
 func runJSON(ctx context.Context, args []string, stdout io.Writer) error {
@@ -36,12 +45,7 @@ func runJSON(ctx context.Context, args []string, stdout io.Writer) error {
 
 // giveJSON prints its address, and sends the file to the first who connects.
 func giveJSON(ctx context.Context, path string, stdout io.Writer) error {
-	public, private, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		return err
-	}
-	template := &x509.Certificate{NotAfter: time.Now().AddDate(0, 0, 1)}
-	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	config, err := selfSigned()
 	if err != nil {
 		return err
 	}
@@ -50,7 +54,7 @@ func giveJSON(ctx context.Context, path string, stdout io.Writer) error {
 		return err
 	}
 	defer f.Close()
-	l, err := tls.Listen("tcp", "127.0.0.1:0", &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}}})
+	l, err := tls.Listen("tcp", "127.0.0.1:0", config)
 	if err != nil {
 		return err
 	}
