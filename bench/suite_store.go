@@ -81,7 +81,7 @@ func diskUse(l *lab) plan {
 		rows: []row{{stored, tswapProgram, run(false)}, {collected, tswapProgram, run(true)}},
 		targets: []target{
 			{"disk use after unpinning and gc", highest(repoBytes, collected), atMost, 64 << 20, inMiB},
-			{"disk use of a stored model, against its size", highest(repoBytes, stored).over(float64(m.size)), atMost, 1.03, inTimes},
+			{"disk use of a stored model, against its size", highest(repoBytes, stored).over(float64(max(m.size, 1))), atMost, 1.03, inTimes},
 		},
 	}
 }

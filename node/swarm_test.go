@@ -99,7 +99,14 @@ func TestWithNoHonestSeederItSaysWhyAndKeepsItsProgress(t *testing.T) {
 		}
 		return c == lost
 	}), script{})
-	liar := newPuppet(t, dag, script{read: func(_ *puppet, _ int, _ cid.Cid, block []byte) []byte { return append(block, 0) }})
+	// The liar waits, so that the missing block is refused while there is still hope of it.
+	liar := newPuppet(t, dag, script{read: func(_ *puppet, _ int, _ cid.Cid, block []byte) []byte {
+		eventually(t, "the missing block has been asked for", func() bool {
+			wanted, _ := partial.log()
+			return slices.ContainsFunc(wanted, func(r wire.Request) bool { return r.CID == lost })
+		})
+		return append(block, 0)
+	}})
 	gone := newPuppet(t, dag, script{})
 	o := node.GetOptions{FetchOptions: from(partial, liar, gone), Output: filepath.Join(t.TempDir(), "out")}
 	gone.host.Close()

@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -170,6 +171,12 @@ func (x *Exchange) unlink(r *remote, why string) {
 	r.link, r.wants, r.probes = nil, nil, nil
 	for _, m := range r.members {
 		m.s.forgetOffers(m)
+		// Those that others refused may have been left a long while for this peer.
+		for w := range m.s.wants {
+			if len(w.absent) > 0 {
+				x.wakeBy(w, x.now.Add(peerscore.Backoff(w.attempts, rand.Float64())))
+			}
+		}
 	}
 	for w, a := range r.flight {
 		r.cancels = append(r.cancels, w.cid)
