@@ -14,6 +14,8 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	// Under the race detector, each of the many commands would sleep a second before it exits.
+	os.Setenv("GORACE", "atexit_sleep_ms=0")
 	testscript.Main(m, map[string]func(){"tswap": main})
 }
 

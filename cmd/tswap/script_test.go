@@ -92,7 +92,7 @@ type process struct {
 func scriptStart(ts *testscript.TestScript, _ bool, args []string) {
 	p := &process{exec.Command("tswap", args[1:]...), make(chan struct{})}
 	p.Dir = ts.MkAbs(".")
-	for _, name := range []string{"TSWAP_NETWORK", "TSWAP_LISTEN", "TSWAP_REPO", "GOCOVERDIR"} {
+	for _, name := range []string{"TSWAP_NETWORK", "TSWAP_LISTEN", "TSWAP_REPO", "GOCOVERDIR", "GORACE"} {
 		p.Env = append(p.Env, name+"="+ts.Getenv(name))
 	}
 	for suffix, to := range map[string]*io.Writer{".out": &p.Stdout, ".err": &p.Stderr} {
