@@ -69,7 +69,7 @@ func TestCompressionFollowsBothSidesSettings(t *testing.T) {
 	} {
 		seeder := newNode(t, func(cfg *node.Config) {
 			if cfg.Compression = c.seeder; c.seeder == auto && c.fetcher == auto {
-				cfg.UploadLimit = 4 * mib
+				cfg.UploadLimit = mib // slower than the codec, even under the race detector
 			}
 		})
 		n := newNode(t, func(cfg *node.Config) { cfg.Compression = c.fetcher })

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"runtime/debug"
 	"slices"
 	"syscall"
 	"testing"
@@ -72,6 +73,9 @@ func scriptFill(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 func TestStoreScriptsForLinux(t *testing.T) {
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		t.Skip("NOT TESTED with -race, whose own memory breaks the cap; run it without")
+	}
 	runStoreScripts(t, testscript.Params{Dir: "testdata/store-linux"}, scriptCommands{"forge": scriptForge})
 }
 

@@ -10,6 +10,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/iotest"
 	"testing/synctest"
@@ -165,8 +166,16 @@ func TestAProducerRunsAheadByBothBuffersAndNoMore(t *testing.T) {
 	})
 }
 
+type countedZeros struct{ atomic.Int64 }
+
+func (z *countedZeros) Read(p []byte) (int, error) {
+	clear(p)
+	z.Add(int64(len(p)))
+	return len(p), nil
+}
+
 func TestAWriterWaitsForASlowConsumerWhileOtherCallsGoOn(t *testing.T) {
-	from := bytes.NewReader(make([]byte, 100*chunkSize))
+	from := &countedZeros{}
 	sink := func(_ context.Context, r io.ReadCloser) error {
 		time.Sleep(time.Hour)
 		_, err := io.Copy(io.Discard, r)
@@ -176,13 +185,13 @@ func TestAWriterWaitsForASlowConsumerWhileOtherCallsGoOn(t *testing.T) {
 		written := make(chan struct{})
 		go func() {
 			defer close(written)
-			if err := WriteBytes(p.Context(), p.ref, 4, from); err != nil {
+			if err := WriteBytes(p.Context(), p.ref, 4, io.LimitReader(from, 100*chunkSize)); err != nil {
 				p.Error(err)
 			}
 		}()
 		synctest.Wait()
-		if v, err := p.ref.Call(p.Context(), "yieldPattern"); v != (Undefined{}) || from.Len() != 96*chunkSize {
-			p.Errorf("%v, %v, with %d chunks left", v, err, from.Len()/chunkSize)
+		if v, err := p.ref.Call(p.Context(), "yieldPattern"); v != (Undefined{}) || from.Load() != 4*chunkSize {
+			p.Errorf("%v, %v, with %d chunks read", v, err, from.Load()/chunkSize)
 		}
 		<-written
 	})
