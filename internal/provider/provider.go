@@ -17,6 +17,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/tensorswap/tswap/internal/throttle"
@@ -113,7 +114,9 @@ func (p *Provider) Open(id peer.ID, remote ma.Multiaddr) wire.Queue {
 		p.accounts[id] = a
 	}
 	a.queues++
-	return newQueue(p, a)
+	q := newQueue(p, a)
+	q.free = remote != nil && manet.IsIPLoopback(remote) && p.upload == nil && a.limit == nil
+	return q
 }
 
 // Stored tells the provider of a new block, for the wants that linger.

@@ -283,3 +283,23 @@ func TestNewsOfARootGoesOnlyToThoseWhoNamedIt(t *testing.T) {
 		t.Error("swarms outlive their members")
 	}
 }
+
+func TestPeersAreIntroducedOnlyWhereThatSparesAnUplinkOrALimit(t *testing.T) {
+	for _, c := range []struct {
+		from       string
+		limit      int64
+		introduced int
+	}{
+		{"/ip4/192.0.2.1/tcp/1", 0, 1},
+		{"/ip4/127.0.0.1/tcp/1", 1e6, 1},
+		{"/ip4/127.0.0.1/tcp/1", 0, 0},
+	} {
+		p, _ := newProvider(c.limit)
+		first, second := p.Open("first", ma.StringCast(c.from)), p.Open("second", ma.StringCast(c.from))
+		first.Join(id("root"), true)
+		second.Join(id("root"), true)
+		if r, _ := second.Next(false); len(r.News.Peers) != c.introduced {
+			t.Errorf("from %s with a limit of %d: introduced %v", c.from, c.limit, r.News.Peers)
+		}
+	}
+}

@@ -23,6 +23,8 @@ type queue struct {
 	account *account
 	ctx     context.Context
 	cancel  context.CancelFunc
+	// free is set if what the peer is sent uses up neither an uplink nor a limit.
+	free bool
 
 	// The rest is guarded by p.mu.
 	work, room *sync.Cond

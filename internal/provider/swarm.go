@@ -80,7 +80,12 @@ func (q *queue) join(root cid.Cid, fetching bool, addrs []ma.Multiaddr) (meet []
 	if !fetching {
 		return nil
 	}
-	j.read, j.ourStatus, j.peers = 0, true, j.swarm.others(q.account.id)
+	j.read, j.ourStatus = 0, true
+	// A fleet spares the seeder's uplink. Where that is free, fellows only cost each
+	// other handshakes, buffers and announcements.
+	if !q.free {
+		j.peers = j.swarm.others(q.account.id)
+	}
 	q.work.Signal()
 	for f := range j.swarm.fetches {
 		meet = append(meet, f)
