@@ -107,13 +107,16 @@ func smallFiles(l *lab) plan {
 func crowd(l *lab) plan {
 	const one, all, clients = "tswap, one client", "tswap, 50 clients", 50
 	m := l.generate(l.spec(8))
-	from := []*seeder{l.seeder(defaultTswap, unlimited, m)}
-	show := []metric{seederCPU, seederMemory}
+	ours, top := l.seeder(defaultTswap, unlimited, m), l.seeder(ceiling{}, unlimited, m)
+	get := func(name string, t tool, fetchers int, from *seeder) row {
+		return l.row(name, scene{fetcher: t, fetchers: fetchers, seeders: []*seeder{from}, show: []metric{seederCPU, seederMemory}}, fetch(m))
+	}
 	return plan{
 		size: m.size,
 		rows: []row{
-			l.row(one, scene{fetcher: defaultTswap, seeders: from, show: show}, fetch(m)),
-			l.row(all, scene{fetcher: defaultTswap, fetchers: clients, seeders: from, show: show}, fetch(m)),
+			get(one, defaultTswap, 1, ours), get(all, defaultTswap, clients, ours),
+			// These show how the machine itself scales.
+			get("the ceiling, one client", ceiling{}, 1, top), get("the ceiling, 50 clients", ceiling{}, clients, top),
 		},
 		targets: []target{
 			{"their speed together, against one's", speedRatio(all, one).over(1.0 / clients), atLeast, 0.7, inPercent},

@@ -36,6 +36,7 @@ func loopback(l *lab) plan {
 			get(oursTuned, defaultTswap, fromTuned),
 			get(oursStock, defaultTswap, fromStock),
 			get(tunedFromUs, tunedKubo, fromTswap),
+			get(tunedFromUs+", kubo's DAG", tunedKubo, seed(tswap{profile: "unixfs-v1-2025"})),
 			get(tuned, tunedKubo, fromTuned),
 			get(oursPin, tswap{pins: true}, fromTswap),
 			get(tunedPin, pinningKubo, fromTuned),

@@ -89,8 +89,8 @@ func diskUse(l *lab) plan {
 func scaling(l *lab) plan {
 	const addSmall, addLarge, getSmall, getLarge = "add", "add, ten times the size", "get", "get, ten times the size"
 	small, large := l.generate(l.spec(1)), l.generate(synth.Spec{Size: 10 * l.options.size, Seed: 1})
-	get := func(name string, m *model) row {
-		return l.row(name, scene{fetcher: defaultTswap, seeders: []*seeder{l.seeder(defaultTswap, unlimited, m)}}, fetch(m))
+	get := func(name string, t tool, m *model) row {
+		return l.row(name, scene{fetcher: t, seeders: []*seeder{l.seeder(t, unlimited, m)}}, fetch(m))
 	}
 	add := func(name string, m *model) row {
 		return l.row(name, scene{fetcher: defaultTswap, show: []metric{speed, addMemory}}, timeAdd(m))
@@ -100,7 +100,11 @@ func scaling(l *lab) plan {
 	}
 	return plan{
 		size: small.size,
-		rows: []row{add(addSmall, small), add(addLarge, large), get(getSmall, small), get(getLarge, large)},
+		rows: []row{
+			add(addSmall, small), add(addLarge, large), get(getSmall, defaultTswap, small), get(getLarge, defaultTswap, large),
+			// These show how the machine itself scales.
+			get("the ceiling", ceiling{}, small), get("the ceiling, ten times the size", ceiling{}, large),
+		},
 		targets: []target{
 			{"time to add ten times as much", timeRatio(addLarge, addSmall), atMost, 11, inTimes},
 			{"time to get ten times as much", timeRatio(getLarge, getSmall), atMost, 11, inTimes},

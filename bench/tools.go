@@ -47,6 +47,7 @@ var (
 // tswap, as a zero value, does what `tswap share` and a pasted `tswap get` do.
 type tswap struct {
 	compression string // "" for the default
+	profile     string // "" for the default
 	stored      bool   // a seeder copies the model into its repo
 	resident    bool   // a fetcher works through a daemon
 	pins        bool   // a fetcher uses `pin add`, and writes no output file
@@ -70,10 +71,14 @@ type tswapNode struct {
 }
 
 func (n *tswapNode) add(path string) (string, error) {
-	if n.settings.stored {
-		return n.Add(path)
+	var flags []string
+	if !n.settings.stored {
+		flags = append(flags, "--in-place")
 	}
-	return n.Add(path, "--in-place")
+	if n.settings.profile != "" {
+		flags = append(flags, "--profile", n.settings.profile)
+	}
+	return n.Add(path, flags...)
 }
 
 func (n *tswapNode) serve() (string, error) {
