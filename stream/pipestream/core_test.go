@@ -73,7 +73,9 @@ func TestABadGreetingClosesTheConnection(t *testing.T) {
 		p := s.connect()
 		p.send(Header{ID: 1}, "too soon")
 		p.say(c.frames...)
-		if p.isClosedWith(c.code); !strings.Contains(closedBy(p.conn).Error(), c.says) {
+		p.isClosedWith(c.code)
+		<-p.conn.Context().Done() // its streams fail a moment earlier
+		if !strings.Contains(closedBy(p.conn).Error(), c.says) {
 			t.Errorf("closed with %v", closedBy(p.conn))
 		}
 	}
