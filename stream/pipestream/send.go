@@ -218,9 +218,13 @@ func (c *Client) drive(o *outgoing) Outcome {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	outcome := o.outcome
+	outcome, cause := o.outcome, context.Cause(o.ctx)
+	if outcome.Status == Failed && !errors.Is(cause, errResolved) {
+		// Giving up came first. It reset the streams, and the server only says so.
+		outcome.Err = cause
+	}
 	if !o.resolved() {
-		outcome = Outcome{ID: o.ID, Status: Failed, Err: context.Cause(o.ctx)}
+		outcome = Outcome{ID: o.ID, Status: Failed, Err: cause}
 		if o.Scope == 0 && o.depth > 0 { // the root scope's cursor must get past it
 			c.send(o.says(Failed))
 		}
