@@ -134,7 +134,7 @@ func TestASlowReaderHoldsBackItsChannelAlone(t *testing.T) {
 		flood, piece := NewSender(Ordered), make([]byte, 1<<20)
 		l.send(s, "", flood)
 		slow := l.recv(r, "").Receiver(0)
-		ctx, cancel := context.WithTimeout(l.Context(), 5*time.Second)
+		ctx, cancel := context.WithTimeout(l.Context(), 2*time.Minute)
 		defer cancel()
 		var sent atomic.Int32
 		go func() {
@@ -144,7 +144,7 @@ func TestASlowReaderHoldsBackItsChannelAlone(t *testing.T) {
 		}()
 		_, err := slow.Recv(l.Context())
 		l.check(err)
-		settle()
+		time.Sleep(time.Minute) // even if QUIC's congestion window has stayed small
 		if n := sent.Load(); n < 2 || n > 18 {
 			t.Errorf("%d MiB were sent to a reader that took one", n)
 		}
