@@ -204,8 +204,7 @@ func (n *Node) ExportCAR(ctx context.Context, ref string, w io.Writer, o FetchOp
 	}()
 	if _, err := io.CopyBuffer(struct{ io.Writer }{w}, content, make([]byte, 4*carBuffer)); err != nil {
 		content.CloseWithError(err)
-		_ = <-done // it ends with the same error
-		return err
+		return cmp.Or(err, <-done) // once the fetch has ended
 	}
 	return <-done
 }
