@@ -12,9 +12,10 @@ import (
 )
 
 // A batch is neighbouring leaves that one goroutine reads with one call, so that
-// tiny tensors cost little more than large ones.
+// tiny tensors cost little more than large ones, and hashes together. It ends with
+// the leaf that takes it to batchBytes, so it has two of even the largest.
 const (
-	batchBytes  = 1 << 20 // no less than any profile's chunk
+	batchBytes  = 3 << 19
 	batchLeaves = 256
 )
 
@@ -114,7 +115,7 @@ func (im *importer) build(ctx context.Context, r io.ReaderAt, path string, size 
 	}
 	next := new(batch)
 	for c := range im.params.Chunks(size, cuts) {
-		if next.bytes+c.Length > batchBytes || len(next.chunks) == batchLeaves {
+		if next.bytes >= batchBytes || len(next.chunks) == batchLeaves {
 			if err := submit(next, 4*cap(im.buffers)); err != nil {
 				return unixfs.Link{}, err
 			}
@@ -131,23 +132,26 @@ func (im *importer) build(ctx context.Context, r io.ReaderAt, path string, size 
 
 func (im *importer) hash(b *batch, buf *buffer, r io.ReaderAt, path string) error {
 	if buf.data == nil {
-		buf.data = make([]byte, batchBytes)
+		buf.data = make([]byte, batchBytes+im.params.ChunkSize)
 	}
 	data := buf.data[:b.bytes]
 	if n, err := r.ReadAt(data, b.chunks[0].Offset); n < len(data) {
 		return err
 	}
-	b.links = make([]unixfs.Link, len(b.chunks))
+	chunks := make([][]byte, len(b.chunks))
 	for i, c := range b.chunks {
-		link, encoded, skip := im.params.Leaf(data[:c.Length:c.Length], &buf.scratch)
-		block := Block{CID: link.CID, Data: encoded}
-		if c.Length > 0 {
-			block.Path, block.Offset, block.Skip, block.Length = path, c.Offset, skip, c.Length
+		chunks[i], data = data[:c.Length:c.Length], data[c.Length:]
+	}
+	b.links = make([]unixfs.Link, len(b.chunks))
+	for i, leaf := range im.params.Leaves(&buf.scratch, chunks...) {
+		block := Block{CID: leaf.CID, Data: leaf.Block}
+		if c := b.chunks[i]; c.Length > 0 {
+			block.Path, block.Offset, block.Skip, block.Length = path, c.Offset, leaf.Skip, c.Length
 		}
 		if err := im.put(block); err != nil {
 			return err
 		}
-		b.links[i], data = link, data[c.Length:]
+		b.links[i] = leaf.Link
 	}
 	im.advance(int64(b.bytes))
 	return nil

@@ -222,7 +222,7 @@ func TestImportReusesItsBuffers(t *testing.T) {
 		runtime.ReadMemStats(&before)
 		_, err := model.Import(t.Context(), path, discard, model.ImportOptions{Profile: p})
 		runtime.ReadMemStats(&after)
-		if used := after.TotalAlloc - before.TotalAlloc; err != nil || used > 8*mib {
+		if used := after.TotalAlloc - before.TotalAlloc; err != nil || used > 16*mib {
 			t.Errorf("%s: allocated %d bytes, %v", p, used, err)
 		}
 	}

@@ -11,6 +11,8 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
 	"google.golang.org/protobuf/encoding/protowire"
+
+	"github.com/tensorswap/tswap/internal/digest"
 )
 
 // Params is a way to lay bytes out as a DAG.
@@ -59,30 +61,8 @@ const (
 	typeShard = 5
 )
 
-// Leaf returns the block for one chunk, and where the chunk starts in it. The
-// block is chunk itself or lies in *scratch, which Leaf grows as needed. Leaf
-// may be called concurrently.
-func (p Params) Leaf(chunk []byte, scratch *[]byte) (l Link, block []byte, skip int) {
-	size := int64(len(chunk))
-	if !p.legacy {
-		return Link{p.sum(cid.Raw, chunk), size, uint64(size)}, chunk, 0
-	}
-	var headRoom, tailRoom [16]byte
-	head := appendVarint(headRoom[:0], fsType, typeFile)
-	if size > 0 {
-		head = appendLength(head, fsData, len(chunk))
-	}
-	tail := appendVarint(tailRoom[:0], fsFileSize, uint64(size))
-	block = append(appendLength((*scratch)[:0], pbData, len(head)+len(chunk)+len(tail)), head...)
-	skip = len(block)
-	block = append(append(block, chunk...), tail...)
-	*scratch = block
-	return Link{p.sum(cid.DagProtobuf, block), size, uint64(len(block))}, block, skip
-}
-
-func (p Params) sum(codec uint64, block []byte) cid.Cid {
-	digest := sha256.Sum256(block)
-	hash := append([]byte{multihash.SHA2_256, sha256.Size}, digest[:]...)
+func (p Params) cid(codec uint64, sum digest.Sum) cid.Cid {
+	hash := append([]byte{multihash.SHA2_256, sha256.Size}, sum[:]...)
 	if p.legacy {
 		return cid.NewCidV0(hash)
 	}
@@ -107,7 +87,7 @@ func (n *node) link(name string, l Link) {
 func (n *node) data(b []byte) { n.block = appendBytes(n.block, pbData, b) }
 
 func (p Params) store(n node, size int64, put Put) (Link, error) {
-	l := Link{p.sum(cid.DagProtobuf, n.block), size, n.below + uint64(len(n.block))}
+	l := Link{p.cid(cid.DagProtobuf, sha256.Sum256(n.block)), size, n.below + uint64(len(n.block))}
 	return l, put(l.CID, n.block)
 }
 

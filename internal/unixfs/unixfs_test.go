@@ -40,7 +40,7 @@ func TestTreesOfEveryShapeEqualBoxos(t *testing.T) {
 		for data := []byte{}; len(data) < 170; data = append(data, byte(len(data))) {
 			file := p.NewFile(drop)
 			for c := range p.Chunks(int64(len(data)), nil) {
-				leaf, _, _ := p.Leaf(data[c.Offset:][:c.Length], new([]byte))
+				leaf := p.Leaves(new([]byte), data[c.Offset:][:c.Length])[0].Link
 				must(t, file.Add(leaf, c.Last))
 			}
 			got, err := file.Root()
@@ -64,7 +64,7 @@ func TestShardedFoldersEqualBoxos(t *testing.T) {
 		var entries []Entry
 		for i := range 2000 {
 			name := fmt.Sprintf("%0120dé", i)
-			leaf, _, _ := p.Leaf([]byte(name), new([]byte))
+			leaf := p.Leaves(new([]byte), []byte(name))[0].Link
 			entries = append(entries, Entry{name, leaf})
 			must(t, shard.SetLink(t.Context(), name, &ipld.Link{Cid: leaf.CID, Size: leaf.Tsize}))
 		}

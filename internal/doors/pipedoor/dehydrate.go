@@ -179,7 +179,8 @@ func (d *dehydrator) chunk(ctx context.Context, f *model.SourceFile, offset, siz
 		release()
 		return part, err
 	}
-	*link, part.Data, _ = d.params.Leaf(buf, new([]byte))
+	leaf := d.params.Leaves(new([]byte), buf)[0]
+	*link, part.Data = leaf.Link, leaf.Block
 	if part.Checksum = checksumOf(link.CID); d.profile == model.UnixFSV0 {
 		part.ContentType = typeLeaf
 	}

@@ -149,7 +149,7 @@ func TestADocumentThatIsNoDAGIsRefused(t *testing.T) {
 		return branch(part{Header: header{ContentType: typeFolder}}, files...)
 	}
 	var inner []byte
-	leaf, _, _ := unixfs.V0.Leaf([]byte("never sent"), new([]byte))
+	leaf := unixfs.V0.Leaves(new([]byte), []byte("never sent"))[0].Link
 	must(concatenate(unixfs.V0, []unixfs.Link{leaf, leaf}, func(_ cid.Cid, data []byte) error { inner = data; return nil }))(t)
 	for name, doc := range map[string]part{
 		"no path": at(""), "a way out": at("../x"), "an absolute path": at("/x"), "a hidden slash": at("a%2Fb"),
