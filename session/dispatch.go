@@ -117,6 +117,7 @@ func (x *Exchange) request(m *member, w *want) {
 	w.asks, r.flight[w] = append(w.asks, a), a
 	r.window.bytes += w.size
 	x.inFlight += w.size
+	x.inbox.asked.Add(1)
 	r.turn, m.turn = x.nextTurn(), x.turn
 	r.lately.put(w.key, m.s)
 	r.wants = append(r.wants, wire.Want{CID: w.cid, Urgency: in.urgency, Base: in.base, Tensor: in.tensor})
@@ -142,6 +143,7 @@ func (x *Exchange) settle(a *asked) {
 	r.order.Remove(a.place)
 	r.window.bytes -= w.size
 	x.inFlight -= w.size
+	x.inbox.asked.Add(-1)
 	w.asks = slices.DeleteFunc(w.asks, func(other *asked) bool { return other == a })
 }
 

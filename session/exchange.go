@@ -85,7 +85,7 @@ type Exchange struct {
 	cancel   context.CancelCauseFunc
 	running  sync.WaitGroup
 	commands chan func()
-	arrivals chan arrival
+	inbox    *inbox
 	lookups  chan lookup
 	download *throttle.Limit
 	seed     maphash.Seed
@@ -122,7 +122,6 @@ func NewExchange(cfg Config) *Exchange {
 	x := &Exchange{
 		cfg:      cfg,
 		commands: make(chan func(), 256),
-		arrivals: make(chan arrival, workers),
 		lookups:  make(chan lookup),
 		download: throttle.New(cfg.DownloadLimit),
 		seed:     maphash.MakeSeed(),
@@ -131,9 +130,10 @@ func NewExchange(cfg Config) *Exchange {
 		watchers: make(map[chan Event]struct{}),
 	}
 	x.ctx, x.cancel = context.WithCancelCause(context.Background())
+	x.inbox = newInbox(x.ctx, workers/2)
 	x.running.Go(x.loop)
 	for range workers {
-		x.running.Go(func() { work(x.ctx, x.arrivals, x.receive) })
+		x.running.Go(func() { work(x.ctx, x.inbox.batches, x.receive) })
 		x.running.Go(func() { work(x.ctx, x.lookups, x.look) })
 	}
 	return x
@@ -232,7 +232,7 @@ func (x *Exchange) tickPeriod() time.Duration {
 func (x *Exchange) tick() {
 	// While our own workers are behind, streams go unread through no fault of
 	// the peers.
-	excused := x.now.Sub(x.lastTick) > suspended || len(x.arrivals) == cap(x.arrivals)
+	excused := x.now.Sub(x.lastTick) > suspended || x.inbox.behind()
 	x.lastTick = x.now
 	x.wakeSleepers()
 	x.tendRemotes(excused)

@@ -30,7 +30,6 @@ func (x *Exchange) lookupTaken(w *want) {
 // look runs on a worker.
 func (x *Exchange) look(l lookup) {
 	var buffers scratch
-	defer buffers.free()
 	var block []byte
 	var looked, found bool
 	l.request.s.guarded(func() {
@@ -39,6 +38,7 @@ func (x *Exchange) look(l lookup) {
 	})
 	w := l.want
 	if !found {
+		buffers.free()
 		x.post(func() {
 			switch {
 			case w.state != looking:
@@ -56,7 +56,7 @@ func (x *Exchange) look(l lookup) {
 		})
 		return
 	}
-	x.deliver(w, block, &buffers, ask(x, func() []*request {
+	requests := ask(x, func() []*request {
 		defer x.admitMissed()
 		if w.state != looking {
 			return nil
@@ -65,7 +65,8 @@ func (x *Exchange) look(l lookup) {
 			s.stats.BlocksReused++
 			s.stats.BytesReused += int64(len(block))
 		})
-	}))
+	})
+	x.deliver(parcel{w, requests, block, buffers})
 }
 
 // surelyElsewhere reports whether findLocally is known to find nothing. It never waits.

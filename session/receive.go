@@ -2,7 +2,7 @@ package session
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"io"
 	"slices"
 	"sync/atomic"
@@ -45,13 +45,10 @@ func (c *counted) Read(b []byte) (int, error) {
 
 func (r receiver) Block(from peer.ID, b wire.Block) {
 	if _, asked := r.x.traffic.Load(from); asked {
-		select {
-		case r.x.arrivals <- arrival{from, b}:
-			return
-		case <-r.x.ctx.Done():
-		}
+		r.x.inbox.put(arrival{from, b})
+	} else {
+		wire.Free(b.Data)
 	}
-	wire.Free(b.Data)
 }
 
 // about runs f on the loop if the peer is one that the exchange knows.
@@ -103,41 +100,41 @@ func (x *Exchange) presence(r *remote, key string, have bool) {
 	}
 }
 
-// receive runs on a worker. It decodes and verifies a block, and delivers it.
-func (x *Exchange) receive(a arrival) {
-	buffers := scratch{a.Data}
-	defer buffers.free()
-	block, err := x.decode(a, &buffers)
-	if block == nil && err == nil {
-		return
+// receive runs on a worker. It decodes and verifies a batch, and delivers it.
+func (x *Exchange) receive(batch []arrival) {
+	parcels, claims := make([]parcel, len(batch)), make([]dag.Claim, len(batch))
+	for i, a := range batch {
+		p := &parcels[i]
+		p.buffers = scratch{a.Data}
+		claims[i] = dag.Claim{CID: a.CID, Prefix: a.Prefix}
+		p.block, claims[i].Err = x.decode(a, &p.buffers)
+		claims[i].Block = p.block
 	}
-	c := a.CID
-	switch {
-	case err != nil:
-	case !c.Defined():
-		if c, err = a.Prefix.Sum(block); err == nil {
-			err = dag.Check(c)
+	dag.Settle(claims)
+	taken := ask(x, func() bool {
+		for i, a := range batch {
+			x.inbox.unsettled.Add(-1)
+			switch r, err := x.byID[a.from], claims[i].Err; {
+			case r == nil:
+			case err == nil:
+				parcels[i].want, parcels[i].requests = x.arrived(r, a, claims[i].Multihash)
+			case errors.Is(err, errNoBase):
+				x.askWhole(r, dag.Multihash(a.CID))
+			default:
+				x.corrupt(r, "sent a corrupt block: "+err.Error())
+			}
 		}
-	case !dag.Verify(c, block):
-		err = fmt.Errorf("the bytes do not hash to %s", c)
-	}
-	if err != nil {
-		receiver{x}.about(a.from, func(r *remote) { x.corrupt(r, "sent a corrupt block: "+err.Error()) })
-		return
-	}
-	type claimed struct {
-		want     *want
-		requests []*request
-	}
-	got := ask(x, func() claimed {
-		w, requests := x.arrived(a, dag.Multihash(c))
-		return claimed{w, requests}
+		return true
 	})
-	x.deliver(got.want, block, &buffers, got.requests)
+	if taken { // otherwise the exchange has closed, perhaps with the loop still at them
+		x.deliver(parcels...)
+	}
 }
 
-// decode returns a block's plain bytes. It returns nil and no error for a delta
-// that cannot be used, whose want is then asked for whole.
+// errNoBase is a delta that cannot be used, whose want is then asked for whole.
+var errNoBase = errors.New("the delta's base is not at hand")
+
+// decode returns a block's plain bytes.
 func (x *Exchange) decode(a arrival, buffers *scratch) ([]byte, error) {
 	if a.Encoding == 0 {
 		if a.Data == nil {
@@ -148,8 +145,7 @@ func (x *Exchange) decode(a arrival, buffers *scratch) ([]byte, error) {
 	var base []byte
 	if squeeze.Encoding(a.Encoding).NeedsBase() {
 		if base = x.readBase(a, buffers); base == nil {
-			receiver{x}.about(a.from, func(r *remote) { x.askWhole(r, dag.Multihash(a.CID)) })
-			return nil, nil
+			return nil, errNoBase
 		}
 	}
 	block := buffers.alloc(a.Size)
@@ -200,11 +196,7 @@ func (x *Exchange) askWhole(r *remote, key string) {
 
 // arrived takes a verified block from a peer. If it is wanted, it returns the
 // requests that the caller must deliver it to.
-func (x *Exchange) arrived(a arrival, key string) (*want, []*request) {
-	r := x.byID[a.from]
-	if r == nil {
-		return nil, nil
-	}
+func (x *Exchange) arrived(r *remote, a arrival, key string) (*want, []*request) {
 	probed := x.probeAnswered(r, key)
 	w := x.wants[key]
 	x.tally.arrived(a.Block, w == nil || w.state == delivering)
@@ -270,27 +262,37 @@ func (x *Exchange) undelivered(w *want, size int) (requests []*request) {
 	return requests
 }
 
-// deliver runs off the loop. It hands block to requests, and to any that join
-// meanwhile. It takes over the buffers that block lies in, so that a worker need not
-// wait to hear of those.
-func (x *Exchange) deliver(w *want, block []byte, buffers *scratch, requests []*request) {
-	if len(requests) == 0 {
-		return
+// parcel is a verified block, and the requests that are to have it.
+type parcel struct {
+	want     *want
+	requests []*request
+	block    []byte
+	buffers  scratch // that block lies in
+}
+
+// deliver runs off the loop. It hands each block to its requests, and to any that join
+// meanwhile. It frees the buffers in the end, so that a worker need not wait to hear
+// of those.
+func (x *Exchange) deliver(parcels ...parcel) {
+	for _, p := range parcels {
+		for _, req := range p.requests {
+			req.s.guarded(func() {
+				if err := req.handle(p.block); err != nil {
+					req.s.cancel(err)
+				}
+			})
+		}
 	}
-	for _, req := range requests {
-		req.s.guarded(func() {
-			if err := req.handle(block); err != nil {
-				req.s.cancel(err)
-			}
-		})
-	}
-	held := *buffers
-	*buffers = nil
 	x.post(func() {
-		if joined := x.undelivered(w, len(block)); len(joined) > 0 {
-			x.running.Go(func() { x.deliver(w, block, &held, joined) })
-		} else {
-			held.free()
+		for _, p := range parcels {
+			if len(p.requests) > 0 {
+				p.requests = x.undelivered(p.want, len(p.block))
+			}
+			if len(p.requests) > 0 {
+				x.running.Go(func() { x.deliver(p) })
+			} else {
+				p.buffers.free()
+			}
 		}
 	})
 }
