@@ -10,6 +10,9 @@ import (
 	"syscall"
 )
 
+// HugePage is the largest piece in which Linux caches a file.
+const HugePage = 2 << 20
+
 // Free returns how many bytes an ordinary user may still write on the file
 // system that holds path, which must exist.
 func Free(path string) (uint64, error) {

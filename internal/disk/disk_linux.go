@@ -16,6 +16,21 @@ func StartWriteback(f *os.File, off, n int64) {
 	})
 }
 
+var zeros [HugePage]byte
+
+// Prime has the huge page of f at off cached as one piece, by writing zeros over it.
+// It is a hint for space that is reserved, holds nothing yet and is about to be written
+// through a memory map.
+//
+// Left alone, Linux takes 32 MiB of each file to work up to huge pages. Each small page
+// costs a fault to fill, and an interrupt on the other cores to write out.
+func Prime(f *os.File, off int64) {
+	_ = control(f, func(fd int) error { // small pages that were read ahead are in the way
+		return unix.Fadvise(fd, off, HugePage, unix.FADV_DONTNEED)
+	})
+	_, _ = f.WriteAt(zeros[:], off)
+}
+
 func reserve(f *os.File, off, n int64) error {
 	return control(f, func(fd int) error { return unix.Fallocate(fd, 0, off, n) })
 }

@@ -10,4 +10,7 @@ import (
 // StartWriteback does nothing: only Linux takes the hint.
 func StartWriteback(*os.File, int64, int64) {}
 
+// Prime does nothing: only Linux gains by it.
+func Prime(*os.File, int64) {}
+
 func reserve(*os.File, int64, int64) error { return errors.ErrUnsupported }

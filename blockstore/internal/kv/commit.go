@@ -138,7 +138,12 @@ func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
 	if err := db.claimRoom(need()); err != nil {
 		return err
 	}
-	if err := db.log.claim(logPath(db.dir, db.log.id), logBytes); err != nil {
+	if logBytes >= disk.HugePage/2 && free > need()+freeFloor {
+		err = db.log.prime(db.logFile, logBytes)
+	} else {
+		err = db.log.claim(logPath(db.dir, db.log.id), logBytes)
+	}
+	if err != nil {
 		return err
 	}
 	return db.wal.claim(walPath(db.dir, db.wal.id), walBytes)

@@ -73,6 +73,27 @@ func TestKnowsWhereBadgerWrites(t *testing.T) {
 	}
 }
 
+func TestReadyingALogsPagesOverwritesNoValue(t *testing.T) {
+	db, rng := open(t, Options{}), rand.NewChaCha8([32]byte{})
+	var values [][]byte
+	for primed := 0; primed < 40; {
+		// Short commits take the log past what long ones have readied.
+		value := make([]byte, logThreshold+rng.Uint64()%[]uint64{100, 900 << 10, 3 << 20}[rng.Uint64()%3])
+		_, _ = rng.Read(value)
+		before := db.log.primed
+		must(t, db.Put(fmt.Append(nil, len(values)), value, 0))
+		must(t, db.Flush())
+		if values = append(values, value); db.log.primed > before {
+			primed++
+		}
+	}
+	for i, want := range values {
+		if got, err := db.Get(fmt.Append(nil, i), nil); !bytes.Equal(got, want) {
+			t.Fatalf("value %d of %d: %v", i, len(values), err)
+		}
+	}
+}
+
 func TestCommitsTheQueueUnasked(t *testing.T) {
 	wrote := make(chan struct{}, 1)
 	db := open(t, Options{Fault: func(op string) error {

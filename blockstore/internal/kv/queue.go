@@ -10,7 +10,8 @@ const (
 	batchBytes      = MaxValue + 1<<20
 	batchIndexBytes = 256 << 10
 
-	// A batch is committed once it is half full, or this old.
+	// A batch is committed once it is full, has half its share of the index, or is
+	// this old.
 	flushDelay = 50 * time.Millisecond
 )
 
@@ -144,7 +145,7 @@ func (db *DB) enqueue(c Change) (full *batch, err error) {
 	if len(b.entries) == 1 {
 		q.timer.Reset(flushDelay)
 	}
-	if len(b.buf) > batchBytes/2 || b.indexBytes > batchIndexBytes/2 {
+	if b.indexBytes > batchIndexBytes/2 {
 		q.flushSoon()
 	}
 	return nil, nil
