@@ -15,9 +15,10 @@ const (
 	// the largest does not count, so that it has a partner.
 	batchBlocks = 64
 	batchBytes  = 128 << 10
-	// batchDelay is the longest that a block waits for others. A block of 1 MiB takes
-	// this long at 4 Gbit/s, below which hashing is not what holds a fetch up.
-	batchDelay = 2 * time.Millisecond
+	// batchDelay is the longest that a block waits for others, and none waits if they
+	// come further apart. A block of 1 MiB takes longer at 1 Gbit/s, where hashing is
+	// not what holds a fetch up.
+	batchDelay = 8 * time.Millisecond
 )
 
 // inbox gathers arrivals into batches for the workers: a batch is hashed faster than
@@ -33,6 +34,7 @@ type inbox struct {
 	mu             sync.Mutex
 	open           []arrival
 	bytes, largest int
+	latest         time.Time // when a block last came
 	timer          *time.Timer
 }
 
@@ -59,8 +61,10 @@ func (in *inbox) add(a arrival) []arrival {
 	if in.bytes += a.Size; digest.Paired() {
 		in.largest = max(in.largest, a.Size)
 	}
+	before := in.latest
+	in.latest = time.Now()
 	switch last := in.unsettled.Add(1) >= in.asked.Load(); {
-	case last || len(in.open) == batchBlocks || in.bytes-in.largest >= batchBytes:
+	case last || in.latest.Sub(before) > batchDelay || len(in.open) == batchBlocks || in.bytes-in.largest >= batchBytes:
 		in.timer.Stop()
 		return in.take()
 	case len(in.open) == 1:

@@ -18,11 +18,12 @@ import (
 const (
 	recordSize     = 16 << 10
 	recordOverhead = 32
+	readAheadSize  = 256 << 10
 )
 
 // batchedTLS is libp2p's TLS, except that the records of one write reach the
-// socket together. Go makes a system call for each 16 KiB record, and on a fast
-// link those calls cost more than the encryption.
+// socket together, and many are read from it at once. Go makes a system call for each
+// 16 KiB record, and on a fast link those calls cost more than the encryption.
 type batchedTLS struct{ *tls.Transport }
 
 func newBatchedTLS(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (*batchedTLS, error) {
@@ -39,7 +40,7 @@ func (t *batchedTLS) SecureOutbound(ctx context.Context, c net.Conn, p peer.ID) 
 }
 
 func batched(ctx context.Context, c net.Conn, p peer.ID, secure func(context.Context, net.Conn, peer.ID) (sec.SecureConn, error)) (sec.SecureConn, error) {
-	socket := &corkable{Conn: c}
+	socket := &corkable{Conn: &readAhead{Conn: c}}
 	conn, err := secure(ctx, socket, p)
 	if err != nil {
 		return nil, err
@@ -97,4 +98,32 @@ func (c *corkable) flush() error {
 	wire.Free(c.gathered)
 	c.gathered = nil
 	return err
+}
+
+// readAhead is a socket that is read in long pieces while data streams in. A quiet one
+// holds no buffer. It has one reader at a time.
+type readAhead struct {
+	net.Conn
+	streaming   bool // the last read brought a whole record or more
+	buf, unread []byte
+	err         error // that came with unread
+}
+
+func (c *readAhead) Read(b []byte) (n int, err error) {
+	if c.buf == nil {
+		if !c.streaming {
+			n, err = c.Conn.Read(b)
+			c.streaming = n >= recordSize
+			return n, err
+		}
+		c.buf = wire.Alloc(readAheadSize)
+		n, c.err = c.Conn.Read(c.buf)
+		c.unread, c.streaming = c.buf[:n], n >= recordSize
+	}
+	n = copy(b, c.unread)
+	if c.unread = c.unread[n:]; len(c.unread) == 0 {
+		wire.Free(c.buf)
+		c.buf, c.unread, err = nil, nil, c.err
+	}
+	return n, err
 }
