@@ -130,7 +130,9 @@ func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
 	// Only a full memtable gives the compactors work. Reopening any sooner would
 	// make Badger create files just when something else may be filling the disk.
 	room := db.compactionRoom()
-	if db.wal.used > memtableSize/3 && (!db.mode.tight && free < room || db.mode.tight && free > room+freeFloor) {
+	unfit := !db.mode.tight && free < room || db.mode.tight && free > room+freeFloor
+	rested := db.mode.resting && !db.mode.tight && db.wal.id >= db.restUntil
+	if db.wal.used > memtableSize/3 && (unfit || rested) {
 		if err := db.reopen(db.mode, nil); err != nil {
 			return err
 		}

@@ -44,6 +44,9 @@ const (
 	// work once this many tables or small logs have piled up.
 	maxLevel0Tables = 8
 	maxSmallLogs    = 32
+	// Badger's compactors have no work below this many tables, and wake 40 times a
+	// second to look for some. So they are not started until then.
+	minTablesToCompact = 5
 )
 
 // Options are the seams that tests use. The zero value is the real thing.
@@ -57,6 +60,7 @@ type Options struct {
 // mode is what Badger fixes when it opens. To change it, Badger is reopened.
 type mode struct {
 	tight   bool // no background compaction, which could meet a full disk
+	resting bool // none either, as there is nothing to compact yet
 	ordered bool // a value is durable before the index points at it
 	tidy    bool // compact level 0 on closing
 }
@@ -81,6 +85,7 @@ type DB struct {
 	log, wal   tail
 	logFile    *os.File // the active value log
 	syncedWAL  uint32   // write-ahead logs before this one are durable
+	restUntil  uint32   // the write-ahead logs before this one make minTablesToCompact
 	dirty      bool     // something was committed since the last sync
 	newNames   bool     // a file was created since the last sync
 	failed     error    // set for good when a sync fails
@@ -124,13 +129,15 @@ func (db *DB) badgerOptions() badger.Options {
 	// Without this, a damaged length in a value log is believed.
 	o.VerifyValueChecksum = true
 	o.SyncWrites, o.CompactL0OnClose = db.mode.ordered, db.mode.tidy
-	if db.mode.tight {
+	o.NumLevelZeroTables = minTablesToCompact
+	if db.mode.tight || db.mode.resting {
 		o.NumCompactors, o.NumLevelZeroTablesStall, o.CompactL0OnClose = 0, math.MaxInt32, false
 	}
 	return o
 }
 
-// open starts Badger without the value logs in retire. It sets m.tight itself.
+// open starts Badger without the value logs in retire. It sets m.tight and
+// m.resting itself.
 func (db *DB) open(m mode, retire []uint32) error {
 	found, err := survey(db.dir)
 	if err != nil {
@@ -153,7 +160,7 @@ func (db *DB) open(m mode, retire []uint32) error {
 	if db.logSize == 0 {
 		db.logSize = logSizeFor(free + found.logBytes)
 	}
-	m.tight = free < db.compactionRoom()
+	m.tight, m.resting = free < db.compactionRoom(), found.tables < minTablesToCompact && !m.tidy
 	db.mode = m
 	b, err := openBadger(db.badgerOptions())
 	if err != nil && found.repairLogHeaders() {
@@ -163,6 +170,7 @@ func (db *DB) open(m mode, retire []uint32) error {
 		return fmt.Errorf("open the database in %s: %w", db.dir, Explain(err))
 	}
 	db.log, db.wal = tail{id: found.lastLog + 1}, tail{id: found.lastWAL + 1}
+	db.restUntil = db.wal.id + uint32(max(minTablesToCompact-found.tables, 0))
 	if db.logFile, err = os.OpenFile(logPath(db.dir, db.log.id), os.O_RDWR, 0); err != nil {
 		return errors.Join(err, b.Close())
 	}

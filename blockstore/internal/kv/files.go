@@ -37,12 +37,12 @@ func walPath(dir string, id uint32) string {
 
 // folder is what the database's folder held at one moment.
 type folder struct {
-	dir              string
-	logs             map[uint32]int64 // the space that each takes, blank ones aside
-	lastLog, lastWAL uint32
-	lastLogBlank     bool
-	smallLogs        int
-	debris           []string // safe to remove while Badger is closed
+	dir               string
+	logs              map[uint32]int64 // the space that each takes, blank ones aside
+	lastLog, lastWAL  uint32
+	lastLogBlank      bool
+	smallLogs, tables int
+	debris            []string // safe to remove while Badger is closed
 
 	logBytes, walBytes, tableBytes, ballast, total int64
 }
@@ -93,6 +93,7 @@ func (f *folder) add(info fs.FileInfo) {
 		f.lastWAL = max(f.lastWAL, id)
 		f.walBytes += min(used, 2*memtableSize)
 	case ext == tableExt:
+		f.tables++
 		f.tableBytes += used
 	}
 }

@@ -94,6 +94,24 @@ func TestReadyingALogsPagesOverwritesNoValue(t *testing.T) {
 	}
 }
 
+func TestCompactorsStartOnceThereAreTablesToMerge(t *testing.T) {
+	db := open(t, Options{})
+	if n := db.badger.Opts().NumCompactors; n != 0 {
+		t.Fatalf("an empty database runs %d compactors", n)
+	}
+	value, keys := make([]byte, 1000), (minTablesToCompact+2)*memtableSize/1000
+	for i := range keys {
+		must(t, db.Put(fmt.Append(nil, i), value, 0))
+	}
+	must(t, db.Sync())
+	if db.badger.Opts().NumCompactors == 0 {
+		t.Fatalf("no compactor runs beside %d tables", len(db.badger.Tables()))
+	}
+	for i := range keys {
+		must(t, db.Check(fmt.Append(nil, i)))
+	}
+}
+
 func TestCommitsTheQueueUnasked(t *testing.T) {
 	wrote := make(chan struct{}, 1)
 	db := open(t, Options{Fault: func(op string) error {

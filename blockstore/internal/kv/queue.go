@@ -12,7 +12,7 @@ const (
 
 	// A batch is committed once it is full, has half its share of the index, or is
 	// this old.
-	flushDelay = 50 * time.Millisecond
+	flushDelay = 250 * time.Millisecond
 )
 
 type batch struct {

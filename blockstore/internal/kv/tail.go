@@ -12,7 +12,7 @@ type tail struct {
 	id      uint32
 	used    int64 // at least what has been written
 	claimed int64
-	primed int64
+	primed  int64
 	written int64 // write-back has been started up to here
 }
 
