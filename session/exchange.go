@@ -18,6 +18,7 @@ import (
 	"errors"
 	"hash/maphash"
 	"runtime"
+	"slices"
 	"sync"
 	"time"
 
@@ -37,7 +38,10 @@ var ErrClosed = errors.New("the node is shutting down")
 const (
 	// busyTick is the resolution of every timeout, retry and race.
 	busyTick = 50 * time.Millisecond
-	idleTick = time.Second
+	// steadyTick serves while one peer delivers, and there is nothing to race or retry.
+	// On a machine with many nodes, waking costs more than the ticks' work.
+	steadyTick = 250 * time.Millisecond
+	idleTick   = time.Second
 	// A tick this late means that the process was suspended, which is no peer's
 	// fault.
 	suspended = 3 * time.Second
@@ -215,7 +219,8 @@ func (x *Exchange) loop() {
 		}
 		x.dispatch()
 
-		if wanted := x.tickPeriod(); wanted != period {
+		// A reset puts the next tick off, so only a tick may lengthen the period.
+		if wanted := x.tickPeriod(); wanted < period || wanted > period && x.lastTick.Equal(x.now) {
 			period = wanted
 			ticker.Reset(period)
 		}
@@ -223,10 +228,14 @@ func (x *Exchange) loop() {
 }
 
 func (x *Exchange) tickPeriod() time.Duration {
-	if len(x.sessions) > 0 {
-		return busyTick
+	switch {
+	case len(x.sessions) == 0:
+		return idleTick
+	case len(x.remotes) == 1 && len(x.sleepers) == 0 && x.inFlight > 0 && x.now.Sub(x.remotes[0].delivered) < stalledAfter &&
+		!slices.ContainsFunc(x.sessions, func(s *Session) bool { return s.search.rounds == 0 }):
+		return steadyTick
 	}
-	return idleTick
+	return busyTick
 }
 
 func (x *Exchange) tick() {
