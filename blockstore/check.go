@@ -72,7 +72,7 @@ func (s *Store) rehash(c cid.Cid, data []byte, suffix byte) error {
 func (s *Store) readAnyCopy(r refs, buf []byte) (int, error) {
 	var first error
 	for i, at := range r.copies {
-		err := s.readCopy(r, at, buf)
+		err := s.readCopy(r, at, buf, nil)
 		if err == nil {
 			return i, nil
 		}

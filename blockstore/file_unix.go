@@ -11,22 +11,34 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// readAt fills buf from the file at path, or fails with io.EOF. It makes three
-// system calls where package os makes eight, and never waits for a FIFO's writer.
-func readAt(path string, buf []byte, offset int64) error {
+// file is open for reading. To open, read and close it takes three system calls, where
+// package os makes eight.
+type file struct {
+	fd   int
+	path string
+}
+
+// openFile never waits for a FIFO's writer.
+func openFile(path string) (*file, error) {
 	fd, err := -1, error(unix.EINTR)
 	for errors.Is(err, unix.EINTR) {
 		fd, err = unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 	}
 	if err != nil {
-		return &fs.PathError{Op: "open", Path: path, Err: err}
+		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	defer unix.Close(fd)
+	return &file{fd, path}, nil
+}
+
+func (f *file) close() { _ = unix.Close(f.fd) } // only read
+
+// readAt fills buf, or fails with io.EOF.
+func (f *file) readAt(buf []byte, offset int64) error {
 	for len(buf) > 0 {
-		switch n, err := unix.Pread(fd, buf, offset); {
+		switch n, err := unix.Pread(f.fd, buf, offset); {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:
-			return &fs.PathError{Op: "read", Path: path, Err: err}
+			return &fs.PathError{Op: "read", Path: f.path, Err: err}
 		case n == 0:
 			return io.EOF
 		default:

@@ -9,24 +9,33 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// readAt fills buf from the file at path, or fails with io.EOF. Unlike os.Open,
-// it lets the file be renamed or deleted meanwhile.
-func readAt(path string, buf []byte, offset int64) error {
+// file is open for reading.
+type file struct{ *os.File }
+
+// openFile, unlike os.Open, lets the file be renamed or deleted meanwhile.
+func openFile(path string) (*file, error) {
 	name, err := windows.UTF16PtrFromString(path)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	const share = windows.FILE_SHARE_READ | windows.FILE_SHARE_WRITE | windows.FILE_SHARE_DELETE
 	h, err := windows.CreateFile(name, windows.GENERIC_READ, share, nil, windows.OPEN_EXISTING, windows.FILE_FLAG_BACKUP_SEMANTICS, 0)
 	if err != nil {
-		return &fs.PathError{Op: "open", Path: path, Err: err}
+		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	f := os.NewFile(uintptr(h), path)
-	defer f.Close()
+	f := &file{os.NewFile(uintptr(h), path)}
 	if info, err := f.Stat(); err == nil && !info.Mode().IsRegular() {
-		return fs.ErrNotExist
+		f.close()
+		return nil, fs.ErrNotExist
 	}
-	_, err = f.ReadAt(buf, offset)
+	return f, nil
+}
+
+func (f *file) close() { _ = f.Close() } // only read
+
+// readAt fills buf, or fails with io.EOF.
+func (f *file) readAt(buf []byte, offset int64) error {
+	_, err := f.ReadAt(buf, offset)
 	return err
 }
 

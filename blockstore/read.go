@@ -43,6 +43,10 @@ func (e notFoundError) Unwrap() []error {
 // With no good copy the error matches ErrNotFound. If Read has just dropped
 // damaged or stale copies, it says why and matches ErrCorrupt too.
 func (s *Store) Read(c cid.Cid, alloc func(n int) []byte) ([]byte, error) {
+	return s.read(c, alloc, nil)
+}
+
+func (s *Store) read(c cid.Cid, alloc func(int) []byte, last *lastFile) ([]byte, error) {
 	if alloc == nil {
 		alloc = func(n int) []byte { return make([]byte, n) }
 	}
@@ -51,7 +55,7 @@ func (s *Store) Read(c cid.Cid, alloc func(n int) []byte) ([]byte, error) {
 	}
 	var refErr error
 	if s.db.Lacks(blockKey(c, dataSuffix)) {
-		data, err := s.readInPlace(c, alloc)
+		data, err := s.readInPlace(c, alloc, last)
 		if refErr = err; err == nil {
 			return data, nil
 		}
@@ -61,7 +65,7 @@ func (s *Store) Read(c cid.Cid, alloc func(n int) []byte) ([]byte, error) {
 		return data, err
 	}
 	if refErr == nil {
-		data, refErr = s.readInPlace(c, alloc)
+		data, refErr = s.readInPlace(c, alloc, last)
 	}
 	switch {
 	case refErr == nil:
@@ -136,7 +140,7 @@ func isLostLeaf(key []byte, info kv.Info) bool {
 	return suffix == refsSuffix && info.Size == 0
 }
 
-func (s *Store) readInPlace(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
+func (s *Store) readInPlace(c cid.Cid, alloc func(int) []byte, last *lastFile) ([]byte, error) {
 	key := blockKey(c, refsSuffix)
 	r, err := s.loadRefs(key)
 	if errors.Is(err, ErrCorrupt) {
@@ -146,9 +150,10 @@ func (s *Store) readInPlace(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
 		return nil, err
 	}
 	buf := alloc(r.size)[:r.size]
-	if s.readCopy(r, r.copies[0], buf) == nil {
+	if s.readCopy(r, r.copies[0], buf, last) == nil {
 		return buf, nil
 	}
+	last.close() // another file may have its name by now
 	return buf, s.readOrDrop(c, key, buf)
 }
 
@@ -172,7 +177,7 @@ func (s *Store) readOrDrop(c cid.Cid, key, buf []byte) error {
 		if found {
 			return false
 		}
-		err := s.readCopy(r, at, buf)
+		err := s.readCopy(r, at, buf, nil)
 		if errors.Is(err, ErrCorrupt) {
 			stale = err
 			return true

@@ -156,13 +156,13 @@ func (staleError) Unwrap() error   { return ErrCorrupt }
 
 // readCopy fills buf with the block. An error that matches ErrCorrupt means that
 // the copy is stale; any other may pass.
-func (s *Store) readCopy(r refs, at place, buf []byte) error {
+func (s *Store) readCopy(r refs, at place, buf []byte, last *lastFile) error {
 	content := buf[copy(buf, at.head) : len(buf)-len(at.tail)]
 	copy(buf[len(buf)-len(at.tail):], at.tail)
 	var why string
 	var passing error
 	for path := range s.stages.paths(at.path) {
-		switch err := readAt(path, content, at.offset); {
+		switch err := last.readAt(path, content, at.offset); {
 		case err == nil && crc32.Checksum(buf, castagnoli) == r.sum:
 			return nil
 		case err == nil:

@@ -158,7 +158,10 @@ func (t *treeWriter) writeLarge() error {
 		if err := t.out.Create(e.Path, e.Node.Size, nil); err != nil {
 			return err
 		}
-		sink := &session.Sink{Put: func(p session.Piece) error { return t.place(e.Path, p, p.Offset) }}
+		sink := &session.Sink{
+			Put:        func(p session.Piece) error { return t.place(e.Path, p, p.Offset) },
+			WriteAhead: func(b []byte, offset int64) error { return t.out.WriteAt(e.Path, b, offset) },
+		}
 		if t.out.Resumed() {
 			sink.Resume = func(b []byte, offset int64) bool { return t.out.ReadAt(e.Path, b, offset) }
 		}

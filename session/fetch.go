@@ -276,7 +276,9 @@ func (f *fetch) leaf(span *Span, b *branch, i int) *request {
 		}
 	}
 
-	inPlace := false
+	if toSink && file.sink.WriteAhead != nil && link.CID.Type() == cid.Raw {
+		req.sink, req.offset = file.sink, offset
+	}
 	resume := span.Resume
 	if toSink {
 		resume = file.sink.Resume
@@ -284,7 +286,7 @@ func (f *fetch) leaf(span *Span, b *branch, i int) *request {
 	if resume != nil && (whole || toSink) {
 		req.recover = func(scratch func(int) []byte) (block []byte) {
 			if content := scratch(req.size); resume(content, offset) {
-				block, _, inPlace = dag.Rebuild(link.CID, content)
+				block, _, req.inPlace = dag.Rebuild(link.CID, content)
 			}
 			return block
 		}
@@ -314,7 +316,7 @@ func (f *fetch) leaf(span *Span, b *branch, i int) *request {
 				return err
 			}
 		}
-		return take(Piece{Offset: offset, Data: n.Data, CID: link.CID, Block: block, Skip: n.Skip, InPlace: inPlace})
+		return take(Piece{Offset: offset, Data: n.Data, CID: link.CID, Block: block, Skip: n.Skip, InPlace: req.inPlace})
 	}
 	return req
 }

@@ -54,6 +54,9 @@ type Sink struct {
 	// Resume, if not nil, reads what an earlier run may have left at an offset.
 	// A leaf that it gives correctly is not fetched, and is put with InPlace set.
 	Resume func(b []byte, offset int64) bool
+	// WriteAhead, if not nil, is offered the bytes of short neighbouring leaves that
+	// arrived together. Unless it fails, each is then put with InPlace set.
+	WriteAhead func(b []byte, offset int64) error
 }
 
 // Piece is a verified run of a file's bytes.

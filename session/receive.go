@@ -274,6 +274,7 @@ type parcel struct {
 // meanwhile. It frees the buffers in the end, so that a worker need not wait to hear
 // of those.
 func (x *Exchange) deliver(parcels ...parcel) {
+	writeAhead(parcels)
 	for _, p := range parcels {
 		for _, req := range p.requests {
 			req.s.guarded(func() {

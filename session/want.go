@@ -34,6 +34,11 @@ type request struct {
 	// handle gets the verified block on a worker. It must not keep the bytes, nor
 	// wait for another block. An error ends the session.
 	handle func(block []byte) error
+	// sink, if not nil, takes the whole block at offset. inPlace says that the bytes are
+	// there already, and belongs to the worker that has the request.
+	sink    *Sink
+	offset  int64
+	inPlace bool
 }
 
 // wantState follows the draft's machine. A want that completes, or fails with

@@ -84,10 +84,14 @@ func RunOrder(names []string) []int {
 func components(name string) []component {
 	// Past any real name's depth the rest stays whole, which bounds memory.
 	const most = 32
-	parts := strings.SplitN(strings.ReplaceAll(name, "/", "."), ".", most)
-	key := make([]component, len(parts))
+	name = strings.ReplaceAll(name, "/", ".")
+	key := make([]component, min(strings.Count(name, ".")+1, most))
 	table := modelOrder
-	for i, part := range parts {
+	for i := range key {
+		part := name
+		if i < len(key)-1 {
+			part, name, _ = strings.Cut(name, ".")
+		}
 		key[i] = component{table[strings.ToLower(part)], part}
 		if part != "" && digits(part) == len(part) {
 			table = layerOrder

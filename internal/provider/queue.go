@@ -7,6 +7,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/dag"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/scheduler"
@@ -25,6 +26,8 @@ type queue struct {
 	cancel  context.CancelFunc
 	// free is set if what the peer is sent uses up neither an uplink nor a limit.
 	free bool
+	// reader is nil unless the store has one. It is released whenever the queue runs dry.
+	reader *blockstore.Reader
 
 	// The rest is guarded by p.mu.
 	work, room *sync.Cond
@@ -54,6 +57,9 @@ func newQueue(p *Provider, a *account) *queue {
 		joins:     make(map[cid.Cid]*join),
 	}
 	q.ctx, q.cancel = context.WithCancel(context.Background())
+	if store, ok := p.cfg.Store.(*blockstore.Store); ok {
+		q.reader = store.Reader()
+	}
 	return q
 }
 
@@ -244,6 +250,7 @@ func (q *queue) Hold(hold bool) {
 
 func (q *queue) Close() {
 	q.cancel()
+	q.release()
 	q.p.mu.Lock()
 	defer q.p.mu.Unlock()
 	if q.closed {

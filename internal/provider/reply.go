@@ -5,6 +5,8 @@ import (
 	"io"
 	"time"
 
+	"github.com/ipfs/go-cid"
+
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/wire"
 )
@@ -15,14 +17,18 @@ const throttleMemory = 5 * time.Second
 
 func (q *queue) Next(wait bool) (wire.Reply, bool) {
 	for {
-		note, w, ok := q.pop(wait)
+		note, w, ok := q.pop(false)
+		if !ok {
+			q.release()
+			note, w, ok = q.pop(wait)
+		}
 		if !ok || w == nil {
 			return note, ok
 		}
 		if !q.reserve() {
 			return wire.Reply{}, false
 		}
-		data, err := q.p.cfg.Store.Read(w.CID, wire.Alloc)
+		data, err := q.read(w.CID)
 		if err == nil {
 			r := wire.Reply{Kind: wire.ReplyBlock, CID: w.CID, Data: data}
 			if w.Base.Defined() {
@@ -39,6 +45,23 @@ func (q *queue) Next(wait bool) (wire.Reply, bool) {
 		if w.DontHave {
 			return wire.Reply{Kind: wire.ReplyDontHave, CID: w.CID}, true
 		}
+	}
+}
+
+func (q *queue) read(c cid.Cid) ([]byte, error) {
+	if q.reader == nil {
+		return q.p.cfg.Store.Read(c, wire.Alloc)
+	}
+	data, err := q.reader.Read(c, wire.Alloc)
+	if q.ctx.Err() != nil { // Close may have come first, and Next may not be called again
+		q.release()
+	}
+	return data, err
+}
+
+func (q *queue) release() {
+	if q.reader != nil {
+		q.reader.Release()
 	}
 }
 
