@@ -24,6 +24,10 @@ const (
 	startBelow = 0.35
 	stopAbove  = 0.55
 
+	// loopbackPatience is how long a slow stream on loopback is taken for a process that
+	// is starting up, and not for a tunnel.
+	loopbackPatience = time.Second
+
 	// assumedCodecRate, in bytes a second, stands in until there is a sample.
 	assumedCodecRate = 400e6
 	// The codec is sampled over this many bytes, in blocks of whatever size: it is
@@ -38,7 +42,7 @@ type gauge struct {
 	loopback bool
 
 	total, acknowledged uint64
-	since               time.Time
+	began, since        time.Time
 	busy                time.Duration
 	bytes               uint64
 }
@@ -46,6 +50,9 @@ type gauge struct {
 func (g *gauge) slow() bool { return !g.fast.Load() }
 
 func (g *gauge) sent(size int, now time.Time) {
+	if g.total == 0 {
+		g.began = now
+	}
 	if g.total == g.acknowledged {
 		g.since = now
 	}
@@ -119,7 +126,7 @@ func (p *pace) report(g *gauge, rate float64, now time.Time) {
 		}
 	}
 	switch share := together / p.codecRate(); {
-	case share < startBelow && g.loopback && processorsBusy():
+	case share < startBelow && g.loopback && (now.Sub(g.began) < loopbackPatience || processorsBusy()):
 		// Nothing but the processors is slow here, and the codec would need those.
 		g.fast.Store(true)
 	case share < startBelow:
