@@ -51,25 +51,26 @@ func (x *Exchange) tendSearch(s *Session) {
 	if x.now.Before(q.next) || q.rounds > 0 && !stalled {
 		return
 	}
-	missing := s.missing()
+	missing := s.lacking()
 	if len(missing) == 0 {
 		return
 	}
 	q.interval = min(max(2*q.interval, stalledAfter), maxSearchInterval)
 	q.next = x.now.Add(q.interval)
 	q.rounds++
+	first := slices.MinFunc(missing, s.byBlame)
 
 	// Only roots are announced. But when a fetch has stalled, what matters is who
 	// has the block that it lacks.
 	c := s.opts.Root
 	if stalled {
-		c = missing[0].cid
+		c = first.cid
 	}
 	x.dropProbes(s)
 	x.probeNeighbours(s, c)
 	if x.cfg.Find != nil && q.running < maxSearches {
 		x.find(s, s.opts.Root)
-		if file := s.fileOf(missing[0]); stalled && file != s.opts.Root {
+		if file := s.fileOf(first); stalled && file != s.opts.Root {
 			x.find(s, file)
 		}
 	}

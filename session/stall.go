@@ -74,26 +74,27 @@ func (x *Exchange) hopeless(s *Session) bool {
 			return false
 		}
 	}
-	return len(s.missing()) > 0
+	return len(s.lacking()) > 0
 }
 
-// missing returns the wants that the node is known to lack: the most often
-// refused first, and then in the session's order.
-func (s *Session) missing() []*want {
-	var missing []*want
+// lacking returns the wants that the node is known to lack, in any order.
+func (s *Session) lacking() (missing []*want) {
 	for w := range s.wants {
 		if w.queued() || w.state == requested {
 			missing = append(missing, w)
 		}
 	}
-	slices.SortFunc(missing, func(a, b *want) int {
-		return cmp.Or(cmp.Compare(min(b.attempts, 1), min(a.attempts, 1)), cmp.Compare(s.wants[a].order, s.wants[b].order))
-	})
 	return missing
 }
 
+// byBlame puts wants that have been refused first, and then keeps the session's order.
+func (s *Session) byBlame(a, b *want) int {
+	return cmp.Or(cmp.Compare(min(b.attempts, 1), min(a.attempts, 1)), cmp.Compare(s.wants[a].order, s.wants[b].order))
+}
+
 func (x *Exchange) unavailable(s *Session, waited time.Duration) error {
-	what, missing := "the next block", s.missing()
+	what, missing := "the next block", s.lacking()
+	slices.SortFunc(missing, s.byBlame)
 	if len(missing) > 0 {
 		what = "block " + missing[0].cid.String()
 		if requests := s.wants[missing[0]].requests; len(requests) > 0 && requests[0].path != "" {

@@ -22,10 +22,12 @@ const (
 	manyWants = 64
 
 	// Blocks are acknowledged once this many bytes or blocks have come, or after this
-	// delay. All are well below the watermarks.
-	ackBytes  = 256 << 10
+	// delay. All are well below the watermarks. Each acknowledgement wakes both ends.
+	ackBytes  = 2 << 20
 	ackBlocks = 24
-	ackDelay  = 2 * time.Millisecond
+	// ackWeighed stands for ackBlocks where the provider weighs blocks by their size.
+	ackWeighed = 256
+	ackDelay   = 5 * time.Millisecond
 )
 
 // link is the requester's end of a stream.
@@ -128,7 +130,7 @@ func (l *link) Send(wants []wire.Want, cancels []cid.Cid) {
 // tellsNothing reports whether t is one short chunk with no rules, whose description
 // would cost the provider as much as serving it and change nothing.
 func tellsNothing(t *wire.Tensor) bool {
-	return t != nil && t.Size < batchSize && len(t.Chunks) == 1 && len(t.After) == 0 &&
+	return t != nil && t.Size < shortBlock && len(t.Chunks) == 1 && len(t.After) == 0 &&
 		!t.Urgency.Dependents && t.Urgency.Deadline.IsZero()
 }
 
@@ -276,8 +278,12 @@ func (l *link) deliver(m message.Message, b wire.Block) {
 	defer l.mu.Unlock()
 	l.received.Blocks++
 	l.received.Bytes += uint64(b.Size)
+	most := uint64(ackBlocks)
+	if l.features&featureBySize != 0 {
+		most = ackWeighed
+	}
 	switch owed := l.received.Blocks - l.acked.Blocks; {
-	case owed >= ackBlocks || l.received.Bytes-l.acked.Bytes >= ackBytes:
+	case owed >= most || l.received.Bytes-l.acked.Bytes >= ackBytes:
 		l.signal()
 	case owed == 1:
 		l.ackTimer.Reset(ackDelay)

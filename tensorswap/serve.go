@@ -18,9 +18,12 @@ import (
 	"github.com/tensorswap/tswap/tensorswap/internal/message"
 )
 
-// batchSize is how many bytes of short frames are gathered into one write. A
-// longer block is written from its own buffer, without a copy.
-const batchSize = 64 << 10
+const (
+	// batchSize is how many bytes of short frames are gathered into one write.
+	batchSize = 240 << 10
+	// A block that is not shorter than this is written from its own buffer.
+	shortBlock = 64 << 10
+)
 
 // served is the provider's end of a stream.
 type served struct {
@@ -223,7 +226,7 @@ func (s *served) reply(frames []byte, r wire.Reply) ([]byte, error) {
 		s.regulate()
 	}
 	s.mu.Unlock()
-	if frames = message.AppendHead(frames, m); len(data) < batchSize {
+	if frames = message.AppendHead(frames, m); len(data) < shortBlock {
 		return append(frames, data...), nil
 	}
 	return frames[:0], s.send(frames, data)
