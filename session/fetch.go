@@ -17,9 +17,11 @@ import (
 )
 
 const (
-	// leavesAhead is how many leaves one Fetch keeps wanted. It bounds memory
-	// whatever the model's size, and leaves every peer plenty to choose from.
+	// leavesAhead is how many leaves one Fetch keeps wanted, a long one counting once for
+	// each slotSize. It bounds memory whatever the model's size, and leaves every peer
+	// plenty to choose from.
 	leavesAhead = 4096
+	slotSize    = 256 << 10
 	// The subtrees of the next spansAhead spans are opened ahead of need.
 	spansAhead = 256
 	// linksPerSpan is the budget for the way down to a span's first leaf.
@@ -189,7 +191,7 @@ func (f *fetch) run(span *Span, r run) error {
 			continue
 		}
 		req.tensor, req.chunk = tensor, i-r.first
-		if f.slots.Acquire(f.s.ctx, 1) != nil {
+		if f.slots.Acquire(f.s.ctx, req.slots()) != nil {
 			return context.Cause(f.s.ctx)
 		}
 		if err := f.s.submit(req); err != nil {
@@ -198,6 +200,8 @@ func (f *fetch) run(span *Span, r run) error {
 	}
 	return nil
 }
+
+func (req *request) slots() int64 { return int64(max(req.size/slotSize, 1)) }
 
 func (span *Span) admit(end int64) error {
 	if span.Admit == nil {
@@ -298,7 +302,7 @@ func (f *fetch) leaf(span *Span, b *branch, i int) *request {
 		defer func() {
 			if err == nil {
 				span.advance(offset, b.ends[i])
-				f.slots.Release(1)
+				f.slots.Release(req.slots())
 			}
 		}()
 		n, err := file.part(link.CID, block, link.Size)

@@ -25,7 +25,7 @@ const (
 	stopAbove  = 0.55
 
 	// loopbackPatience is how long a slow stream on loopback is taken for a process that
-	// is starting up, and not for a tunnel.
+	// is starting up or waiting for its disk, and not for a tunnel.
 	loopbackPatience = time.Second
 
 	// assumedCodecRate, in bytes a second, stands in until there is a sample.
@@ -42,7 +42,7 @@ type gauge struct {
 	loopback bool
 
 	total, acknowledged uint64
-	began, since        time.Time
+	slowSince, since    time.Time
 	busy                time.Duration
 	bytes               uint64
 }
@@ -51,7 +51,7 @@ func (g *gauge) slow() bool { return !g.fast.Load() }
 
 func (g *gauge) sent(size int, now time.Time) {
 	if g.total == 0 {
-		g.began = now
+		g.slowSince = now
 	}
 	if g.total == g.acknowledged {
 		g.since = now
@@ -125,8 +125,12 @@ func (p *pace) report(g *gauge, rate float64, now time.Time) {
 			together += s.rate
 		}
 	}
-	switch share := together / p.codecRate(); {
-	case share < startBelow && g.loopback && (now.Sub(g.began) < loopbackPatience || processorsBusy()):
+	share := together / p.codecRate()
+	if share >= startBelow {
+		g.slowSince = now
+	}
+	switch {
+	case share < startBelow && g.loopback && (now.Sub(g.slowSince) < loopbackPatience || processorsBusy()):
 		// Nothing but the processors is slow here, and the codec would need those.
 		g.fast.Store(true)
 	case share < startBelow:

@@ -9,6 +9,8 @@ const (
 	// A batch is one Badger transaction, which must stay under 15% of a memtable.
 	batchBytes      = MaxValue + 1<<20
 	batchIndexBytes = 256 << 10
+	// smallBatchBytes is enough while little but the index is written.
+	smallBatchBytes = 2 * batchIndexBytes
 
 	// A batch is committed once it is full, has half its share of the index, or is
 	// this old.
@@ -22,14 +24,28 @@ type batch struct {
 	admitted   int // buf may reach this length before free space is measured again
 }
 
-var batches = sync.Pool{New: func() any { return &batch{buf: make([]byte, 0, batchBytes)} }}
+// batches holds a pool of empty ones for each size.
+var batches = map[int]*sync.Pool{smallBatchBytes: {}, batchBytes: {}}
+
+// newBatch returns a small batch unless it is likely to take many bytes.
+func newBatch(expected int) *batch {
+	size := batchBytes
+	if expected <= smallBatchBytes/2 {
+		size = smallBatchBytes
+	}
+	if b, ok := batches[size].Get().(*batch); ok {
+		return b
+	}
+	return &batch{buf: make([]byte, 0, size)}
+}
 
 // queue holds what Put accepted and Badger does not have yet: one batch that is
 // filling and one that is being committed. A batch whose commit fails stays,
 // readable, until a later flush succeeds, so no Sync succeeds without it.
 type queue struct {
-	filling sync.Mutex // guards open and stopped; taken after DB.committing
+	filling sync.Mutex // guards open, filled and stopped; taken after DB.committing
 	open    *batch
+	filled  int // the bytes in the latest batch
 	stopped bool
 	sealed  *batch // guarded by DB.committing
 
@@ -119,7 +135,7 @@ func (db *DB) enqueue(c Change) (full *batch, err error) {
 		return nil, ErrClosed
 	}
 	if q.open == nil {
-		q.open = batches.Get().(*batch)
+		q.open = newBatch(q.filled + len(c.Value))
 	}
 	b := q.open
 	end := len(b.buf) + len(c.Key) + len(c.Value) + sumSize
@@ -134,7 +150,7 @@ func (db *DB) enqueue(c Change) (full *batch, err error) {
 	}
 	var e *entry
 	e, b.buf = c.seal(b.buf)
-	b.entries = append(b.entries, e)
+	b.entries, q.filled = append(b.entries, e), len(b.buf)
 	_, index := cost(len(c.Key), len(c.Value))
 	b.indexBytes += index
 	q.mu.Lock()
@@ -219,7 +235,7 @@ func (db *DB) commitSealed() error {
 	q.mu.Unlock()
 	clear(b.entries)
 	*b = batch{buf: b.buf[:0], entries: b.entries[:0]}
-	batches.Put(b)
+	batches[cap(b.buf)].Put(b)
 	q.sealed = nil
 	return nil
 }
