@@ -3,6 +3,7 @@
 package blockstore
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"path/filepath"
@@ -34,4 +35,29 @@ func TestOutlastsRunningOutOfDescriptors(t *testing.T) {
 	}
 	add(t, s, bs[1])
 	wantHeld(t, s, bs...)
+}
+
+func TestAReaderFollowsAReplacedFileAndLetsGoOfADeletedOne(t *testing.T) {
+	s, path := open(t, t.TempDir(), Options{}), filepath.Join(t.TempDir(), "model")
+	old, replacement := rawBlocks(1, 2, 4096), rawBlocks(100, 2, 4096)
+	r := s.Reader()
+	defer r.Release()
+	reads := func(b block) {
+		t.Helper()
+		if got, err := r.Read(b.cid, nil); !bytes.Equal(got, b.data) {
+			t.Fatalf("read %s: %v", b.cid, err)
+		}
+	}
+	refer(t, s, path, old...)
+	reads(old[0])
+	must(t, os.Remove(path))
+	reads(old[1])
+
+	refer(t, s, path, replacement...)
+	reads(replacement[0])
+	reads(replacement[1])
+	must(t, os.Remove(path))
+	r.Release()
+	_, err := r.Read(replacement[0].cid, nil)
+	wantErr(t, err, ErrNotFound)
 }

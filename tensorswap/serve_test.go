@@ -256,3 +256,15 @@ func TestCompressionFollowsTheMeasuredRates(t *testing.T) {
 		t.Error("streams that share one fast link are compressed")
 	}
 }
+
+func TestAPauseOnLoopbackStartsNoCompression(t *testing.T) {
+	var p pace
+	g, now := gauge{loopback: true}, time.Now()
+	g.sent(1, now)
+	for i, rate := range []float64{20e6, 900e6, 900e6, 900e6, 20e6, 20e6} {
+		now = now.Add(loopbackPatience * 2 / 5)
+		if p.report(&g, rate, now); g.slow() {
+			t.Fatalf("sample %d started it", i)
+		}
+	}
+}
