@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -19,6 +18,7 @@ import (
 	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tensorswap/tswap/internal/digest"
 	"github.com/tensorswap/tswap/internal/disk"
 )
 
@@ -145,12 +145,14 @@ func receive(ctx context.Context, h host.Host, addr, root string) error {
 			if err != nil {
 				return err
 			}
-			hash := sha256.New()
+			sums := make([]digest.Sum, 0, 2)
 			return eachChunk(listing, lane, func(f *os.File, offset int64, chunk []byte) error {
 				if _, err := io.ReadFull(s, chunk); err != nil || bare {
 					return err
 				}
-				hash.Write(chunk) // The cost is what counts: the benchmark checks the output afterwards.
+				// The cost is what counts: the benchmark checks the output afterwards. Two
+				// halves cost what tswap's pairs of blocks do.
+				digest.Append(sums, chunk[:len(chunk)/2], chunk[len(chunk)/2:])
 				_, err := f.WriteAt(chunk, offset)
 				disk.StartWriteback(f, offset, int64(len(chunk)))
 				return err

@@ -19,6 +19,8 @@ func compressPair(x, y *state, a, b *byte, n int)
 
 // roundConstants are the first 32 bits of the fractions of the cube roots of the first
 // 64 primes (FIPS 180-4, 4.2.2).
+//
+//nolint:unused // the assembly reads it
 var roundConstants = [64]uint32{
 	0x428a2f98, 0x71374491, 0xb5c0fbcf, 0xe9b5dba5, 0x3956c25b, 0x59f111f1, 0x923f82a4, 0xab1c5ed5,
 	0xd807aa98, 0x12835b01, 0x243185be, 0x550c7dc3, 0x72be5d74, 0x80deb1fe, 0x9bdc06a7, 0xc19bf174,
