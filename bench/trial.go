@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tensorswap/tswap/internal/disk"
 	"github.com/tensorswap/tswap/internal/rig"
 )
 
@@ -172,7 +173,9 @@ func (t *trial) calm(size int64) error {
 	if err != nil {
 		return err
 	}
-	chunk := make([]byte, 1<<20)
+	// Shorter writes would touch only small pages, which a virtual machine keeps anyway,
+	// and leave cold the huge ones that a memory map takes.
+	chunk := make([]byte, disk.HugePage)
 	// Kubo writes a model twice: to its repo and to the output.
 	for left := min(2*size*int64(len(t.nodes)), 4<<30); left > 0 && err == nil; left -= int64(len(chunk)) {
 		_, err = f.Write(chunk)
