@@ -1,8 +1,6 @@
 package unixfs
 
 import (
-	"slices"
-
 	"github.com/ipfs/go-cid"
 
 	"github.com/tensorswap/tswap/internal/digest"
@@ -28,9 +26,11 @@ func (p Params) Leaves(scratch *[]byte, chunks ...[]byte) []Leaf {
 		for _, chunk := range chunks {
 			room += len(chunk) + maxWrapping
 		}
-		*scratch = slices.Grow((*scratch)[:0], room)
+		if cap(*scratch) < room {
+			*scratch = make([]byte, 0, max(room, 2*cap(*scratch)))
+		}
 		blocks, codec = make([][]byte, len(chunks)), cid.DagProtobuf
-		free := *scratch
+		free := (*scratch)[:0]
 		for i, chunk := range chunks {
 			blocks[i], leaves[i].Skip = wrap(free, chunk)
 			free = blocks[i][len(blocks[i]):]
