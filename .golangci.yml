@@ -79,7 +79,7 @@ linters:
           deny: [*api, *web, *doors, *node, *session, &provider { pkg: github.com/tensorswap/tswap/internal/provider, desc: *up }]
         # Any layer may import these, so they lean on none that does I/O with peers.
         leaves:
-          files: ["${base-path}/internal/{dag,digest,disk,pick,squeeze,synth,throttle,unixfs,wire}/**", "!$test"]
+          files: ["${base-path}/internal/{crc,dag,digest,disk,pick,squeeze,synth,throttle,unixfs,wire}/**", "!$test"]
           deny: &wires-and-up
             - *api
             - *web

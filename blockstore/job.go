@@ -3,7 +3,6 @@ package blockstore
 import (
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"math"
 	"path/filepath"
 	"slices"
@@ -14,6 +13,7 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
+	"github.com/tensorswap/tswap/internal/crc"
 	"github.com/tensorswap/tswap/internal/dag"
 )
 
@@ -194,7 +194,7 @@ func (j *Job) Refer(c cid.Cid, data []byte, ref Ref) error {
 	j.mayLeave.Store(true)
 	s, key := j.store, blockKey(c, refsSuffix)
 	at := place{filepath.Clean(ref.Path), ref.Offset, data[:ref.Skip], data[ref.Skip+ref.Length:]}
-	r := refs{size: len(data), sum: crc32.Checksum(data, castagnoli), flag: flagOf(c, data)}
+	r := refs{size: len(data), sum: crc.Update(0, data), flag: flagOf(c, data)}
 
 	stripe := s.stripe(c)
 	stripe.Lock()

@@ -5,13 +5,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"math"
 	"os"
 	"slices"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
+	"github.com/tensorswap/tswap/internal/crc"
 	"github.com/tensorswap/tswap/internal/dag"
 )
 
@@ -24,8 +24,6 @@ const (
 	// Windows allows the longest paths.
 	maxPathLen = 32 << 10
 )
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Ref says that data[Skip:Skip+Length] of a block lies at Offset in the file at
 // Path, which is absolute.
@@ -163,7 +161,7 @@ func (s *Store) readCopy(r refs, at place, buf []byte, last *lastFile) error {
 	var passing error
 	for path := range s.stages.paths(at.path) {
 		switch err := last.readAt(path, content, at.offset); {
-		case err == nil && crc32.Checksum(buf, castagnoli) == r.sum:
+		case err == nil && crc.Update(0, buf) == r.sum:
 			return nil
 		case err == nil:
 			why = "has changed"

@@ -3,14 +3,13 @@ package kv
 import (
 	"encoding/binary"
 	"fmt"
-	"hash/crc32"
 
 	"github.com/dgraph-io/badger/v4"
+
+	"github.com/tensorswap/tswap/internal/crc"
 )
 
 const sumSize = 4
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Info is what is known of a value without reading it.
 type Info struct {
@@ -46,7 +45,7 @@ func (c Change) check() error {
 
 // checksum covers the key too, so that no value passes for another's.
 func checksum(key, value []byte) uint32 {
-	return crc32.Update(crc32.Update(0, castagnoli, key), castagnoli, value)
+	return crc.Update(crc.Update(0, key), value)
 }
 
 // seal copies c to the end of buf.
