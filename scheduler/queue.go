@@ -8,8 +8,11 @@ import (
 // Queue holds keys and gives back the most urgent first. Deadline boosts take
 // effect while a key waits. The zero value is an empty queue.
 type Queue[K comparable] struct {
-	heap  entries[K]
-	index map[K]*entry[K]
+	// Most keys come in the order in which they are to go. Those wait in a sorted
+	// list, at no cost that grows with its length, and only the others in the heap.
+	first, last *entry[K]
+	heap        entries[K]
+	index       map[K]*entry[K]
 	// Every cached priority is right until this instant; zero means for good.
 	steadyUntil time.Time
 }
@@ -19,11 +22,25 @@ type entry[K comparable] struct {
 	urgency  Urgency
 	order    uint64
 	priority int32 // urgency.At, cached
-	slot     int
+	slot     int   // in the heap, or listed
+	// previous and next are its neighbours in the list.
+	previous, next *entry[K]
+}
+
+const listed = -1
+
+func (e *entry[K]) before(other *entry[K]) bool {
+	if e.priority != other.priority {
+		return e.priority > other.priority
+	}
+	if c := compareDeadlines(e.urgency.Deadline, other.urgency.Deadline); c != 0 {
+		return c < 0
+	}
+	return e.order < other.order
 }
 
 // Len returns the number of keys waiting.
-func (q *Queue[K]) Len() int { return len(q.heap) }
+func (q *Queue[K]) Len() int { return len(q.index) }
 
 // Has reports whether key is waiting.
 func (q *Queue[K]) Has(key K) bool { return q.index[key] != nil }
@@ -32,17 +49,49 @@ func (q *Queue[K]) Has(key K) bool { return q.index[key] != nil }
 // the one with the lowest order goes first.
 func (q *Queue[K]) Push(key K, u Urgency, order uint64, now time.Time) {
 	q.steadyUntil = earlier(q.steadyUntil, u.steadyUntil(now))
-	if e := q.index[key]; e != nil {
-		e.urgency, e.order, e.priority = u, order, u.At(now)
-		heap.Fix(&q.heap, e.slot)
+	e := q.index[key]
+	if e != nil {
+		q.unplace(e)
+	} else {
+		if q.index == nil {
+			q.index = make(map[K]*entry[K])
+		}
+		e = &entry[K]{key: key}
+		q.index[key] = e
+	}
+	e.urgency, e.order, e.priority = u, order, u.At(now)
+	q.place(e)
+}
+
+func (q *Queue[K]) place(e *entry[K]) {
+	switch {
+	case q.last == nil:
+		q.first = e
+	case e.before(q.last):
+		heap.Push(&q.heap, e)
+		return
+	default:
+		q.last.next = e
+	}
+	e.slot, e.previous, q.last = listed, q.last, e
+}
+
+func (q *Queue[K]) unplace(e *entry[K]) {
+	if e.slot != listed {
+		heap.Remove(&q.heap, e.slot)
 		return
 	}
-	if q.index == nil {
-		q.index = make(map[K]*entry[K])
+	if e.previous == nil {
+		q.first = e.next
+	} else {
+		e.previous.next = e.next
 	}
-	e := &entry[K]{key: key, urgency: u, order: order, priority: u.At(now)}
-	q.index[key] = e
-	heap.Push(&q.heap, e)
+	if e.next == nil {
+		q.last = e.previous
+	} else {
+		e.next.previous = e.previous
+	}
+	e.previous, e.next = nil, nil
 }
 
 // Remove takes key out and reports whether it was waiting.
@@ -52,41 +101,45 @@ func (q *Queue[K]) Remove(key K) bool {
 		return false
 	}
 	delete(q.index, key)
-	heap.Remove(&q.heap, e.slot)
+	q.unplace(e)
 	return true
 }
 
 // Peek returns the most urgent key and its effective priority, and leaves it
 // in the queue.
 func (q *Queue[K]) Peek(now time.Time) (key K, priority int32, ok bool) {
-	if len(q.heap) == 0 {
+	if len(q.index) == 0 {
 		return key, 0, false
 	}
 	if !q.steadyUntil.IsZero() && now.After(q.steadyUntil) {
-		q.steadyUntil = time.Time{}
-		for _, e := range q.heap {
-			e.priority = e.urgency.At(now)
-			q.steadyUntil = earlier(q.steadyUntil, e.urgency.steadyUntil(now))
-		}
-		heap.Init(&q.heap)
+		q.boost(now)
 	}
-	return q.heap[0].key, q.heap[0].priority, true
+	e := q.first
+	if e == nil || len(q.heap) > 0 && q.heap[0].before(e) {
+		e = q.heap[0]
+	}
+	return e.key, e.priority, true
+}
+
+// boost brings every priority up to date, which may leave the keys in any order.
+func (q *Queue[K]) boost(now time.Time) {
+	for e := q.first; e != nil; e = q.first {
+		q.unplace(e)
+		q.heap.Push(e)
+	}
+	q.steadyUntil = time.Time{}
+	for _, e := range q.heap {
+		e.priority = e.urgency.At(now)
+		q.steadyUntil = earlier(q.steadyUntil, e.urgency.steadyUntil(now))
+	}
+	heap.Init(&q.heap)
 }
 
 type entries[K comparable] []*entry[K]
 
 func (h entries[K]) Len() int { return len(h) }
 
-func (h entries[K]) Less(i, j int) bool {
-	a, b := h[i], h[j]
-	if a.priority != b.priority {
-		return a.priority > b.priority
-	}
-	if c := compareDeadlines(a.urgency.Deadline, b.urgency.Deadline); c != 0 {
-		return c < 0
-	}
-	return a.order < b.order
-}
+func (h entries[K]) Less(i, j int) bool { return h[i].before(h[j]) }
 
 func (h entries[K]) Swap(i, j int) {
 	h[i], h[j] = h[j], h[i]

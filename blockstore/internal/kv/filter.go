@@ -3,6 +3,7 @@ package kv
 import (
 	"context"
 	"hash/maphash"
+	"os"
 	"sync"
 	"sync/atomic"
 )
@@ -29,12 +30,23 @@ func newFilter(indexSize int64) *filter {
 	if indexSize > maxFilteredIndex {
 		return nil
 	}
-	return &filter{seed: maphash.MakeSeed(), words: make([]atomic.Uint64, filterWords)}
+	f := &filter{seed: maphash.MakeSeed(), words: make([]atomic.Uint64, filterWords)}
+	// A fresh page that is read before it is written faults twice, and the second fault
+	// interrupts every other core.
+	for i := 0; i < filterWords; i += os.Getpagesize() / 8 {
+		f.words[i].Store(0)
+	}
+	return f
 }
 
+// place gives keys that differ only in their last byte one word, since a block's keys
+// do and are asked for together.
 func (f *filter) place(key []byte) (*atomic.Uint64, uint64) {
-	h := maphash.Bytes(f.seed, key)
-	return &f.words[h%filterWords], 1<<(h>>58) | 1<<(h>>52&63) | 1<<(h>>46&63) | 1<<(h>>40&63)
+	stem := max(len(key)-1, 0)
+	h := maphash.Bytes(f.seed, key[:stem])
+	word := &f.words[h%filterWords]
+	h ^= maphash.Bytes(f.seed, key[stem:])
+	return word, 1<<(h>>58) | 1<<(h>>52&63) | 1<<(h>>46&63) | 1<<(h>>40&63)
 }
 
 // add must come before key can be read.
