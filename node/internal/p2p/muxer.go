@@ -8,6 +8,7 @@ import (
 	"net"
 	"reflect"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -54,9 +55,14 @@ func (wideYamux) NewConn(nc net.Conn, isServer bool, scope network.PeerScope) (n
 }
 
 // metered follows the frames that yamux reads, and counts each stream's bytes
-// until they have been read from the stream.
+// until they have been read from the stream. It also tells the connection when a
+// frame that is written has another behind it.
 type metered struct {
 	net.Conn
+	// queued is at most the data in yamux's queue: bytes count once a stream's Write
+	// has returned, which may be after they have left.
+	queued atomic.Int64
+
 	// These belong to yamux's one reader.
 	header [headerSize]byte
 	unsent []byte // of header
@@ -67,6 +73,15 @@ type metered struct {
 	streams map[uint32]int // unread bytes
 	unread  int
 	closed  bool
+}
+
+// Write takes one whole frame.
+func (m *metered) Write(frame []byte) (int, error) {
+	c, ok := m.Conn.(*batchedConn)
+	if !ok || len(frame) < headerSize || frame[1] != typeData {
+		return m.Conn.Write(frame)
+	}
+	return c.writeRun(frame, m.queued.Add(int64(headerSize-len(frame))) > 0)
 }
 
 func (m *metered) Read(b []byte) (int, error) {
@@ -181,6 +196,12 @@ type wideStream struct {
 func (s *wideStream) Read(b []byte) (int, error) {
 	n, err := s.MuxedStream.Read(b)
 	s.socket.consumed(s.id, n)
+	return n, err
+}
+
+func (s *wideStream) Write(b []byte) (int, error) {
+	n, err := s.MuxedStream.Write(b)
+	s.socket.queued.Add(int64(n))
 	return n, err
 }
 

@@ -1,13 +1,18 @@
 package p2p
 
 import (
+	"bytes"
 	"io"
+	"math/rand/v2"
 	"net"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/sec"
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 )
 
@@ -68,4 +73,74 @@ func TestUnreadBytesAreBoundedAndNoStreamIsLeftStuck(t *testing.T) {
 			t.Errorf("%d bytes still count", unread)
 		}
 	})
+}
+
+// plainConn stands in for TLS.
+type plainConn struct {
+	sec.SecureConn
+	socket net.Conn
+}
+
+func (c plainConn) Read(b []byte) (int, error)         { return c.socket.Read(b) }
+func (c plainConn) Write(b []byte) (int, error)        { return c.socket.Write(b) }
+func (c plainConn) Close() error                       { return c.socket.Close() }
+func (c plainConn) SetWriteDeadline(t time.Time) error { return c.socket.SetWriteDeadline(t) }
+
+// gatedConn counts writes, and holds each until open is closed.
+type gatedConn struct {
+	net.Conn
+	open   chan struct{}
+	writes atomic.Int64
+}
+
+func (c *gatedConn) Write(b []byte) (int, error) {
+	<-c.open
+	c.writes.Add(1)
+	return c.Conn.Write(b)
+}
+
+// A frame that waited for one that never came would hold the reader up until the next
+// keep-alive. Stock yamux's narrow window stops the writer in mid-write.
+func TestQueuedFramesShareAWriteAndNoneIsLeftWaiting(t *testing.T) {
+	for name, other := range map[string]network.Multiplexer{"wide": wideYamux{}, "stock": yamux.DefaultTransport} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				const pieces, piece = 40, 100 << 10
+				a, b := net.Pipe()
+				gated := &gatedConn{Conn: a, open: make(chan struct{})}
+				socket := &corkable{Conn: gated}
+				ours, errOurs := wideYamux{}.NewConn(&batchedConn{SecureConn: plainConn{socket: socket}, socket: socket}, true, nil)
+				theirs, errTheirs := other.NewConn(b, false, nil)
+				if errOurs != nil || errTheirs != nil {
+					t.Fatal(errOurs, errTheirs)
+				}
+				defer func() { _, _ = ours.Close(), theirs.Close() }()
+
+				in, err := theirs.OpenStream(t.Context())
+				if err != nil {
+					t.Fatal(err)
+				}
+				out, err := ours.AcceptStream()
+				if err != nil {
+					t.Fatal(err)
+				}
+				sent := make([]byte, pieces*piece)
+				_, _ = rand.NewChaCha8([32]byte{}).Read(sent)
+				go func() {
+					for p := range slices.Chunk(sent, piece) {
+						_, _ = out.Write(p) // a failure shows as missing bytes
+					}
+				}()
+				synctest.Wait()
+				close(gated.open)
+				got, began := make([]byte, len(sent)), time.Now()
+				if _, err := io.ReadFull(in, got); err != nil || !bytes.Equal(got, sent) || time.Since(began) > 0 {
+					t.Fatalf("after %v, other bytes or %v", time.Since(began), err)
+				}
+				if n := gated.writes.Load(); name == "wide" && n > pieces/4 {
+					t.Errorf("%d writes for %d queued frames", n, pieces)
+				}
+			})
+		})
+	}
 }

@@ -19,6 +19,9 @@ const (
 	recordSize     = 16 << 10
 	recordOverhead = 32
 	readAheadSize  = 256 << 10
+	// gatherSize is how much of a run of writes may wait for the rest. Each piece that
+	// reaches the socket can wake the peer, so a block is best sent in one.
+	gatherSize = 1 << 20
 )
 
 // batchedTLS is libp2p's TLS, except that the records of one write reach the
@@ -54,14 +57,23 @@ type batchedConn struct {
 	writing sync.Mutex
 }
 
-func (c *batchedConn) Write(b []byte) (int, error) {
+func (c *batchedConn) Write(b []byte) (int, error) { return c.writeRun(b, false) }
+
+// writeRun is Write. With more, the caller promises another write at once, and b may
+// wait for that.
+func (c *batchedConn) writeRun(b []byte, more bool) (int, error) {
 	c.writing.Lock()
 	defer c.writing.Unlock()
-	if len(b) <= recordSize {
-		return c.SecureConn.Write(b)
+	switch {
+	case more:
+		c.socket.cork(2 * gatherSize)
+	case len(b) > recordSize:
+		c.socket.cork(len(b) + (len(b)/recordSize+1)*recordOverhead)
 	}
-	c.socket.cork(len(b) + (len(b)/recordSize+1)*recordOverhead)
 	n, err := c.SecureConn.Write(b)
+	if more && err == nil && c.socket.held() < gatherSize {
+		return n, nil
+	}
 	if flushErr := c.socket.flush(); flushErr != nil {
 		return 0, flushErr
 	}
@@ -75,10 +87,19 @@ type corkable struct {
 	gathered []byte // not nil while corked
 }
 
+// cork starts to gather, with room for size bytes, unless it has already.
 func (c *corkable) cork(size int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.gathered = wire.Alloc(size)[:0]
+	if c.gathered == nil {
+		c.gathered = wire.Alloc(size)[:0]
+	}
+}
+
+func (c *corkable) held() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.gathered)
 }
 
 func (c *corkable) Write(b []byte) (int, error) {
@@ -94,6 +115,9 @@ func (c *corkable) Write(b []byte) (int, error) {
 func (c *corkable) flush() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.gathered == nil {
+		return nil
+	}
 	_, err := c.Conn.Write(c.gathered)
 	wire.Free(c.gathered)
 	c.gathered = nil
