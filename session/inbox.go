@@ -16,9 +16,10 @@ const (
 	batchBlocks = 64
 	batchBytes  = 128 << 10
 	// batchDelay is the longest that a block waits for others, and none waits if they
-	// come further apart. A block of 1 MiB takes longer at 1 Gbit/s, where hashing is
-	// not what holds a fetch up.
-	batchDelay = 8 * time.Millisecond
+	// come further apart. A block of 1 MiB takes longer at 500 Mbit/s, where hashing is
+	// not what holds a fetch up. On a faster link, a busy machine leaves gaps of a few
+	// scheduler ticks.
+	batchDelay = 16 * time.Millisecond
 )
 
 // inbox gathers arrivals into batches for the workers: a batch is hashed faster than
