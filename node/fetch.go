@@ -19,7 +19,12 @@ import (
 	"github.com/tensorswap/tswap/session"
 )
 
-const progressEvery = 100 * time.Millisecond
+// Progress is reported at a tenth of the time so far, within these bounds. A short call
+// moves smoothly, and a long one is not woken for steps too small to see.
+const (
+	minProgressGap = 100 * time.Millisecond
+	maxProgressGap = time.Second
+)
 
 // FetchOptions applies to every call that may fetch blocks.
 type FetchOptions struct {
@@ -35,7 +40,8 @@ type FetchOptions struct {
 	Priority *int32 `json:"priority,omitempty"`
 	// HeldOnly asks no peer: what the node lacks is ErrUnavailable at once.
 	HeldOnly bool `json:"held_only,omitempty"`
-	// Progress, if not nil, is called about ten times a second, one call at a time.
+	// Progress, if not nil, is called one call at a time: ten times a second at first,
+	// and once a second by the tenth.
 	Progress func(Progress) `json:"-"`
 }
 
@@ -186,12 +192,13 @@ func report(to func(Progress), current func() Progress) (stop func()) {
 	done := make(chan struct{})
 	var wg sync.WaitGroup
 	wg.Go(func() {
-		ticker := time.NewTicker(progressEvery)
-		defer ticker.Stop()
+		began, timer := time.Now(), time.NewTimer(minProgressGap)
+		defer timer.Stop()
 		for {
 			select {
-			case <-ticker.C:
+			case <-timer.C:
 				to(current())
+				timer.Reset(min(max(time.Since(began)/10, minProgressGap), maxProgressGap))
 			case <-done:
 				to(current())
 				return
