@@ -30,3 +30,11 @@ func TestGarbageIsCollectedEarlyAndOnlyWhenThereIsSome(t *testing.T) {
 		}
 	})
 }
+
+func TestASmallHeapMayGrowToTheFloorAndALargeOneDoubles(t *testing.T) {
+	for live, want := range map[uint64]int{0: 500, 4 << 20: 500, 8 << 20: 200, 12 << 20: 100, 8 << 30: 100} {
+		if got := gcPercent(live); got != want {
+			t.Errorf("with %d bytes live: %d%%, want %d%%", live, got, want)
+		}
+	}
+}

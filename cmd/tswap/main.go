@@ -28,6 +28,9 @@ func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second Ctrl-C kills at once
+	if os.Getenv("GOGC") == "" {
+		keepHeapFloor(ctx)
+	}
 	go collectEarly(ctx)
 
 	a := &app{stdout: os.Stdout, stderr: os.Stderr}
