@@ -7,6 +7,7 @@ import (
 
 	"github.com/tensorswap/tswap/internal/pick"
 	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/session"
 )
 
@@ -14,12 +15,27 @@ import (
 // tensors. It is room for the largest tokenizers.
 const smallFile = 64 << 20
 
+// A span costs about as much as a short block does. So a model of thousands of tensors
+// has its short neighbours fetched as one, as far as leaves it spansKept spans.
+const (
+	shortTensor = 32 << 10
+	spansKept   = 2048
+)
+
+// share is the part of a tensor that no earlier one has: PyTorch's can overlap.
+type share struct {
+	*model.Tensor
+	file *modelFile
+	from int64
+}
+
 // cover returns spans for every byte of files, in the order in which a model is
 // loaded: small files, headers, tensors as the model runs, and then the rest.
 func (f *fetch) cover(files []*modelFile, old *base) []session.Span {
 	var (
-		small, headers, tensors, rest []session.Span
-		names                         []string
+		small, headers, rest []session.Span
+		tensors              []share
+		names                []string
 	)
 	for _, file := range files {
 		if file.layout != nil {
@@ -38,7 +54,7 @@ func (f *fetch) cover(files []*modelFile, old *base) []session.Span {
 			continue
 		}
 		var covered int64
-		for _, t := range file.layout.Tensors {
+		for i, t := range file.layout.Tensors {
 			end := t.Offset + t.Size
 			switch {
 			case t.Size == 0 || end <= covered:
@@ -48,18 +64,30 @@ func (f *fetch) cover(files []*modelFile, old *base) []session.Span {
 			case t.Offset > covered:
 				rest = append(rest, plain(covered, t.Offset))
 			}
-			span := f.tensorSpan(tensor{t, file}, old)
-			if t.Offset < covered { // PyTorch tensors can share bytes
-				span = plain(covered, end)
-			}
-			tensors, names, covered = append(tensors, span), append(names, t.Name), end
+			tensors = append(tensors, share{&file.layout.Tensors[i], file, max(t.Offset, covered)})
+			names, covered = append(names, t.Name), end
 		}
 		rest = append(rest, plain(covered, file.Size()))
 	}
 	slices.SortStableFunc(small, func(a, b session.Span) int { return cmp.Compare(a.Size, b.Size) })
-	spans := slices.Grow(slices.Concat(small, headers), len(tensors)+len(rest))
+	spans := slices.Concat(small, headers)
+	joinable := 0 // how many more tensors the last span may take
 	for _, i := range pick.RunOrder(names) {
-		spans = append(spans, tensors[i])
+		t := tensors[i]
+		short := t.Size <= shortTensor && old == nil
+		switch last := len(spans) - 1; {
+		case t.from > t.Offset:
+			spans, joinable = append(spans, session.Span{File: t.file.File, Offset: t.from, Size: t.Offset + t.Size - t.from, Urgency: f.urgency}), 0
+		case short && joinable > 0 && spans[last].File == t.file.File && spans[last].Offset+spans[last].Size == t.Offset:
+			spans[last].Size += t.Size
+			spans[last].Others++
+			spans[last].Tensor = nil
+			joinable--
+		default:
+			if spans, joinable = append(spans, f.tensorSpan(tensor{*t.Tensor, t.file}, old)), 0; short {
+				joinable = len(tensors)/spansKept - 1
+			}
+		}
 	}
 	return append(spans, rest...)
 }

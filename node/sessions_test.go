@@ -3,6 +3,7 @@ package node_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"testing"
@@ -11,6 +12,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/tensorswap/tswap/internal/synth"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node"
@@ -242,5 +244,33 @@ func TestANodeServesWhileDownloadingAndTellsOnlyThoseWhoKnowTheRoot(t *testing.T
 	early.ok(t)
 	if files.check(t, late.ok(t).Path); peerOf(bystander, second.ID()).ID != "" || peerOf(second, bystander.ID()).ID != "" {
 		t.Error("nodes on different roots were introduced")
+	}
+}
+
+func TestThousandsOfShortTensorsArriveWholeAndAreAllOnTheMap(t *testing.T) {
+	t.Parallel()
+	const count = 6200
+	var (
+		tensors []synth.Tensor
+		total   int64
+	)
+	for i := range count {
+		// Some are long, and some lie out of the order in which they run.
+		size, layer := 1+i%50, i^(i/100%2)
+		if i%1000 == 7 {
+			size = 40 * kib
+		}
+		tensors, total = append(tensors, bytesTensor(fmt.Sprintf("layers.%d.w", layer), random(uint64(i), size))), total+int64(size)
+	}
+	files, origin, n := tree{"": synth.Safetensors(tensors...)}, newNode(t), newNode(t)
+	files.check(t, startGet(t.Context(), t, n, share(t, origin, files), node.GetOptions{FetchOptions: from(origin)}).ok(t).Path)
+
+	var sum session.Cell
+	cells := n.TensorMap(n.Sessions()[0].ID)
+	for _, c := range cells {
+		sum.Tensors, sum.Size, sum.Done = sum.Tensors+c.Tensors, sum.Size+c.Size, sum.Done+c.Done
+	}
+	if sum != (session.Cell{Tensors: count, Size: total, Done: total}) || cells[0].Name != "layers.0.w" || len(cells) < 256 {
+		t.Errorf("%d cells from %q hold %+v, of %d tensors and %d bytes", len(cells), cells[0].Name, sum, count, total)
 	}
 }

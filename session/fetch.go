@@ -36,8 +36,10 @@ type Span struct {
 	// Tensor, if not nil, tells providers what the bytes are. It needs no Chunks,
 	// Size or Urgency.
 	Tensor *wire.Tensor
-	// Name, if not empty, puts the span in the session's map of tensors.
-	Name string
+	// Name, if not empty, puts the span in the session's map of tensors. Others is how
+	// many more tensors the span holds after that one.
+	Name   string
+	Others int
 	// Base, if not nil, is an offline file whose bytes from BaseOffset are an
 	// earlier version of these.
 	Base       *File

@@ -9,9 +9,10 @@ import (
 const maxCells = 512
 
 type tensorProgress struct {
-	name string
-	size int64
-	done atomic.Int64
+	name    string
+	tensors int
+	size    int64
+	done    atomic.Int64
 }
 
 // Cell is a tensor, or a run of them, and how much of it has arrived.
@@ -27,7 +28,7 @@ func (s *Session) track(spans []Span) {
 	var all []*tensorProgress
 	for i := range spans {
 		if span := &spans[i]; span.Name != "" {
-			span.progress = &tensorProgress{name: span.Name, size: span.Size}
+			span.progress = &tensorProgress{name: span.Name, tensors: 1 + span.Others, size: span.Size}
 			all = append(all, span.progress)
 		}
 	}
@@ -58,8 +59,9 @@ func (x *Exchange) TensorMap(id uint64) (cells []Cell) {
 		return nil
 	}
 	for run := range slices.Chunk(*tensors, (len(*tensors)+maxCells-1)/maxCells) {
-		cell := Cell{Name: run[0].name, Tensors: len(run)}
+		cell := Cell{Name: run[0].name}
 		for _, t := range run {
+			cell.Tensors += t.tensors
 			cell.Size += t.size
 			cell.Done += t.done.Load()
 		}
