@@ -53,12 +53,14 @@ func (p place) equal(q place) bool {
 }
 
 func (r refs) encode() []byte {
-	b := append(make([]byte, 0, 256), r.flag)
+	const numbers = 24 // room for one copy's, as a rule
+	b := append(make([]byte, 0, len(r.copies)*(numbers+len(r.copies[0].path))), r.flag)
 	b = binary.LittleEndian.AppendUint32(b, r.sum)
 	b = binary.AppendUvarint(b, uint64(r.size))
 	for _, p := range r.copies {
 		b = binary.AppendUvarint(b, uint64(p.offset))
-		for _, field := range [][]byte{[]byte(p.path), p.head, p.tail} {
+		b = append(binary.AppendUvarint(b, uint64(len(p.path))), p.path...)
+		for _, field := range [][]byte{p.head, p.tail} {
 			b = append(binary.AppendUvarint(b, uint64(len(field))), field...)
 		}
 	}

@@ -246,7 +246,7 @@ type lately struct{ fresh, old map[string]*Session }
 
 func (l *lately) put(key string, s *Session) {
 	if l.fresh == nil || len(l.fresh) >= 4*wire.MaxWants {
-		l.fresh, l.old = make(map[string]*Session), l.fresh
+		l.fresh, l.old = make(map[string]*Session, len(l.fresh)), l.fresh
 	}
 	l.fresh[key] = s
 }

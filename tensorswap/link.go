@@ -42,6 +42,7 @@ type link struct {
 	features uint64
 
 	described map[*wire.Tensor]struct{} // belongs to the caller of Send
+	head      []byte                    // the reader's, to measure a block's frame in
 
 	mu     sync.Mutex
 	outbox []outgoing
@@ -92,6 +93,7 @@ func (l *link) Send(wants []wire.Want, cancels []cid.Cid) {
 		deadlines message.Deadlines
 		now       = time.Now()
 	)
+	list.Entries = make([]message.WantEntry, 0, len(wants))
 	for _, c := range cancels {
 		out = append(out, outgoing{Message: &message.Cancel{CID: c}})
 	}
@@ -271,8 +273,8 @@ func (l *link) read() error {
 }
 
 func (l *link) deliver(m message.Message, b wire.Block) {
-	var head [128]byte
-	b.WireSize = len(message.AppendHead(head[:0], m)) + len(b.Data)
+	l.head = message.AppendHead(l.head[:0], m)
+	b.WireSize = len(l.head) + len(b.Data)
 	l.w.cfg.Receiver.Block(l.stream.Conn().RemotePeer(), b)
 	l.mu.Lock()
 	defer l.mu.Unlock()

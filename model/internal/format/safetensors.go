@@ -49,6 +49,9 @@ func parseSafetensors(src *source, l *Layout) error {
 		return malformed("its header is not valid JSON")
 	}
 	start := 8 + length
+	// No entry is shorter than this, so a header cannot reserve much more than it fills.
+	const shortestEntry = len(`"":{"dtype":"","shape":[],"data_offsets":[0,0]}`)
+	l.Tensors = slices.Grow(l.Tensors, min(bytes.Count(header, []byte(`"data_offsets"`)), len(header)/shortestEntry, maxTensors))
 	j := &jsonWalker{header}
 	err = j.object("its header", func(name string) error {
 		if name == "__metadata__" {
