@@ -23,7 +23,10 @@ import (
 // mirrorOfMiniLM returns a daemon that holds nothing, the real model's folder, and
 // its CID, which only the daemon's one peer has.
 func mirrorOfMiniLM(t *testing.T, r *rig.Rig) (mirror *rig.Tswap, model, root string) {
-	model = must(rig.MiniLM(t.Context()))(t)
+	model = r.Path("minilm")
+	check(t, os.CopyFS(model, os.DirFS(must(rig.MiniLM(t.Context()))(t))))
+	// A hub's repos have hidden files.
+	check(t, os.WriteFile(filepath.Join(model, ".gitattributes"), []byte("*.safetensors filter=lfs\n"), 0o644))
 	seeder := tswapDaemon(t, r, rig.TswapOptions{})
 	root = must(seeder.Add(model, "--in-place", "--hidden"))(t)
 	mirror = r.Tswap(rig.TswapOptions{})

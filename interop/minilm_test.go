@@ -3,7 +3,6 @@
 package interop
 
 import (
-	"os"
 	"path/filepath"
 	"reflect"
 	"testing"
@@ -13,12 +12,8 @@ import (
 
 func TestTheRealMiniLM(t *testing.T) {
 	const weights, layer = "model.safetensors", "encoder.layer.3."
-	installed := must(rig.MiniLM(t.Context()))(t)
-	r := newRig(t)
-	folder := r.Path("minilm")
-	file := filepath.Join(folder, weights)
-	check(t, os.CopyFS(folder, os.DirFS(installed)))
-	check(t, os.Remove(filepath.Join(folder, ".gitattributes"))) // Both programs leave hidden files out.
+	folder := must(rig.MiniLM(t.Context()))(t)
+	r, file := newRig(t), filepath.Join(folder, weights)
 	compressing := rig.TswapOptions{Flags: []string{"--compression", "on"}}
 	us := tswapDaemon(t, r, compressing)
 	root := must(us.Add(folder, "--in-place"))(t)

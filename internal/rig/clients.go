@@ -42,10 +42,13 @@ type Clients struct {
 	Tswap, Libraries string
 }
 
+func pythonLibraries(ctx context.Context) (string, error) {
+	return PythonPackages(ctx, "huggingface_hub==2.8.0", "numpy==2.4.6", "ml_dtypes==0.7.0", "safetensors==0.8.0")
+}
+
 // InstallClients installs the Python client afresh, with pip, into the rig.
 func (r *Rig) InstallClients(ctx context.Context) (c Clients, err error) {
-	c.Libraries, err = PythonPackages(ctx, "huggingface_hub==2.8.0", "numpy==2.4.6", "ml_dtypes==0.7.0", "safetensors==0.8.0")
-	if err != nil {
+	if c.Libraries, err = pythonLibraries(ctx); err != nil {
 		return c, err
 	}
 	root, err := checkout(ctx)
