@@ -5,7 +5,17 @@ import (
 	"time"
 )
 
-const samplePeriod = 10 * time.Millisecond
+// samplePeriod is 10 ms for up to two processes, and grows with their number. At 10 ms,
+// sampling 50 of them takes a fifth of a core from what is being timed.
+func samplePeriod(processes []*Process) time.Duration {
+	var n time.Duration
+	for _, p := range processes {
+		if p != nil {
+			n++
+		}
+	}
+	return max(n, 2) * 5 * time.Millisecond
+}
 
 // Usage is what some processes cost together. It is measured on Linux alone,
 // and is zero elsewhere.
@@ -22,7 +32,7 @@ func Meter(processes ...*Process) (stop func() Usage) {
 	quit := make(chan struct{})
 	var sampler sync.WaitGroup
 	sampler.Go(func() {
-		tick := time.NewTicker(samplePeriod)
+		tick := time.NewTicker(samplePeriod(processes))
 		defer tick.Stop()
 		for {
 			select {
