@@ -41,14 +41,16 @@ func (j *jsonWalker) token() []byte {
 		}
 		n++
 	default:
-		if n = bytes.IndexAny(j.rest, ",]}"+jsonSpace); n < 0 {
-			n = len(j.rest)
+		for n < len(j.rest) && !endsLiteral(j.rest[n]) {
+			n++
 		}
 	}
 	token := j.rest[:n]
 	j.rest = j.rest[n:]
 	return token
 }
+
+func endsLiteral(c byte) bool { return c == ',' || c == ']' || c == '}' || c <= ' ' }
 
 // object calls member, which must consume the value, for each key.
 func (j *jsonWalker) object(what string, member func(key string) error) error {
