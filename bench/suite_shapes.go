@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"time"
 
 	"github.com/tensorswap/tswap/internal/rig"
@@ -24,7 +25,7 @@ var shapesSuite = suite{"shapes", []benchCase{
 func importing(l *lab) plan {
 	const inPlace, stored, theirs = "tswap add --in-place", "tswap add", "tuned kubo's add"
 	m := l.chosenModel()
-	add := func(name string, t tool) row {
+	add := func(name string, t tool, after ...func()) row {
 		return l.row(name, scene{fetcher: t, show: []metric{speed}}, func(tr *trial) (sample, error) {
 			// Kubo's daemon only adds a copy over HTTP, so neither has one.
 			n := tr.nodes[0]
@@ -33,6 +34,9 @@ func importing(l *lab) plan {
 			}
 			began := time.Now()
 			ref, err := n.add(m.path)
+			for _, step := range after {
+				step()
+			}
 			elapsed := time.Since(began).Seconds()
 			if err != nil {
 				return nil, err
@@ -41,9 +45,13 @@ func importing(l *lab) plan {
 			return sample{seconds: elapsed, speed: float64(m.size) / elapsed}, cmp.Or(n.(exporter).export(ref, out), m.tree.Check(out))
 		})
 	}
+	rows := []row{add(inPlace, defaultTswap), add(stored, tswap{stored: true}), add(theirs, tunedKubo)}
+	if runtime.GOOS == "linux" { // where a sync of everything waits for the disk
+		// Kubo's add returns with its blocks still in memory. This row pays for the disk, as tswap does.
+		rows = append(rows, add(theirs+", then sync", tunedKubo, rig.SyncDisks))
+	}
 	return plan{
-		size: m.size, baseline: theirs,
-		rows: []row{add(inPlace, defaultTswap), add(stored, tswap{stored: true}), add(theirs, tunedKubo)},
+		size: m.size, baseline: theirs, rows: rows,
 		targets: []target{
 			{"add --in-place, against tuned kubo", speedRatio(inPlace, theirs), atLeast, 3, inTimes},
 			{"add, against tuned kubo", speedRatio(stored, theirs), atLeast, 1.2, inTimes},
