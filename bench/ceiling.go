@@ -138,7 +138,10 @@ func receive(ctx context.Context, h host.Host, addr, root string) error {
 			return err
 		}
 	}
-	var group errgroup.Group
+	var (
+		group  errgroup.Group
+		syncer disk.Syncer
+	)
 	for lane := range lanes {
 		group.Go(func() error {
 			s, err := h.NewStream(ctx, sender.ID, laneProtocol(lane))
@@ -155,6 +158,7 @@ func receive(ctx context.Context, h host.Host, addr, root string) error {
 				digest.Append(sums, chunk[:len(chunk)/2], chunk[len(chunk)/2:])
 				_, err := f.WriteAt(chunk, offset)
 				disk.StartWriteback(f, offset, int64(len(chunk)))
+				syncer.Wrote(f, int64(len(chunk)))
 				return err
 			})
 		})
@@ -165,7 +169,7 @@ func receive(ctx context.Context, h host.Host, addr, root string) error {
 			err = entry.file.Sync()
 		}
 	}
-	return err
+	return errors.Join(err, syncer.Wait())
 }
 
 func (l *listed) create(root string) (err error) {

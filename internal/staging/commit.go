@@ -79,7 +79,7 @@ func (o *Output) Commit() error {
 			return o.explain(path, err)
 		}
 	}
-	if err := cmp.Or(o.sync(), o.closeKept()); err != nil {
+	if err := cmp.Or(o.sync(), o.explain("", o.syncer.Wait()), o.closeKept()); err != nil {
 		return err
 	}
 	to := o.final

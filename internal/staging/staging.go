@@ -42,6 +42,7 @@ type Output struct {
 	// held is the space that an earlier run's files take.
 	held    int64
 	resumed bool
+	syncer  disk.Syncer
 
 	mu       sync.Mutex
 	files    []string

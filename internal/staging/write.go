@@ -131,6 +131,7 @@ func (o *Output) WriteAt(path string, b []byte, offset int64) error {
 			n := min(end, (s.index+1)*segmentSize) - offset
 			if offset += n; o.filled(s, n) {
 				disk.StartWriteback(f, s.index*segmentSize, segmentSize)
+				o.syncer.Wrote(f, segmentSize)
 			}
 		}
 		return nil

@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -169,14 +170,17 @@ func (db *DB) advance(logBytes, walBytes int64) error {
 	if err != nil {
 		if end := db.log.used &^ (writebackBytes - 1); end > db.log.written {
 			disk.StartWriteback(db.logFile, db.log.written, end-db.log.written)
+			db.logSyncer.Wrote(db.logFile, end-db.log.written)
 			db.log.written = end
 		}
 		return ignoreMissing(err)
 	}
-	err = errors.Join(db.logFile.Sync(), db.logFile.Close())
+	err = errors.Join(db.syncLog(), db.logFile.Close())
 	db.logFile, db.log, db.newNames = next, tail{id: db.log.id + 1}, true
 	return db.fail(err)
 }
+
+func (db *DB) syncLog() error { return cmp.Or(db.logFile.Sync(), db.logSyncer.Wait()) }
 
 // writebackBytes is how much of a value log may wait for the next sync. Whole
 // multiples of it keep write-back off the large page that is still filling.
@@ -238,7 +242,7 @@ func (db *DB) syncFiles() error {
 		}
 	}
 	if db.log.used > 0 || db.adrift {
-		if err := db.logFile.Sync(); err != nil {
+		if err := db.syncLog(); err != nil {
 			return err
 		}
 	}

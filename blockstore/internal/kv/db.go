@@ -19,7 +19,9 @@ import (
 	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
+
 	"github.com/dgraph-io/badger/v4/options"
+	"github.com/tensorswap/tswap/internal/disk"
 )
 
 // Errors that callers tell apart.
@@ -84,13 +86,14 @@ type DB struct {
 	version    uint64
 	log, wal   tail
 	logFile    *os.File // the active value log
-	syncedWAL  uint32   // write-ahead logs before this one are durable
-	restUntil  uint32   // the write-ahead logs before this one make minTablesToCompact
-	dirty      bool     // something was committed since the last sync
-	newNames   bool     // a file was created since the last sync
-	failed     error    // set for good when a sync fails
-	adrift     bool     // a commit failed, so log and wal may be wrong
-	indexSize  int64    // at least the size of the index
+	logSyncer  disk.Syncer
+	syncedWAL  uint32 // write-ahead logs before this one are durable
+	restUntil  uint32 // the write-ahead logs before this one make minTablesToCompact
+	dirty      bool   // something was committed since the last sync
+	newNames   bool   // a file was created since the last sync
+	failed     error  // set for good when a sync fails
+	adrift     bool   // a commit failed, so log and wal may be wrong
+	indexSize  int64  // at least the size of the index
 	ballast    int64
 	smallLogs  int
 

@@ -1,0 +1,61 @@
+package disk
+
+import (
+	"errors"
+	"os"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+// slowFile takes a second over each sync, and then fails with err.
+type slowFile struct {
+	syncs int
+	err   error
+}
+
+func (f *slowFile) Sync() error {
+	time.Sleep(time.Second)
+	f.syncs++
+	return f.err
+}
+
+func TestASyncerRunsOneSyncAtATimeAndHoldsNoWriterUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var s Syncer
+		f, began := &slowFile{}, time.Now()
+		if s.Wrote(f, syncEvery-1); s.Wait() != nil || f.syncs != 0 {
+			t.Fatal("a short write was synced")
+		}
+		for range 5 {
+			s.Wrote(f, syncEvery)
+		}
+		if time.Since(began) > 0 {
+			t.Error("a writer waited")
+		}
+		if err := s.Wait(); err != nil || f.syncs != 1 {
+			t.Errorf("%d syncs, and %v", f.syncs, err)
+		}
+		if s.Wrote(f, 1); s.Wait() != nil || f.syncs != 2 {
+			t.Error("what was written during a sync was forgotten")
+		}
+	})
+}
+
+func TestASyncerKeepsItsFirstError(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var s Syncer
+		for _, step := range []struct{ fails, want error }{
+			{os.ErrClosed, nil}, // nothing was synced, so nothing was lost
+			{syscall.EIO, syscall.EIO},
+			{nil, syscall.EIO},
+			{syscall.ENOSPC, syscall.EIO},
+		} {
+			s.Wrote(&slowFile{err: step.fails}, syncEvery)
+			if err := s.Wait(); !errors.Is(err, step.want) {
+				t.Errorf("after %v: %v, want %v", step.fails, err, step.want)
+			}
+		}
+	})
+}
