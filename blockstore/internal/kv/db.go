@@ -19,8 +19,8 @@ import (
 	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
-
 	"github.com/dgraph-io/badger/v4/options"
+
 	"github.com/tensorswap/tswap/internal/disk"
 )
 
