@@ -7,18 +7,20 @@ import (
 	"sync"
 )
 
-// syncEvery is the least that is written between a Syncer's syncs. On a disk that falls
-// behind, each takes longer, so they come further apart.
-const syncEvery = 32 << 20
+// A sync costs the drive some milliseconds however little it covers, and what follows the
+// last one is waited for at the end. So the gap between two is an eighth of what has been
+// written, within these bounds. On a disk that falls behind, they come further apart.
+const minGap, maxGap = 8 << 20, 128 << 20
 
 // A Syncer syncs in the background during a long write. Write-back only gets data as
 // far as the drive's cache, and a virtual drive's can hold gigabytes, all of which the
 // last sync would wait for. The zero value is ready for use.
 type Syncer struct {
-	mu       sync.Mutex
-	unsynced int64
-	running  chan struct{} // nil unless a sync is under way
-	err      error
+	mu      sync.Mutex
+	written int64
+	synced  int64         // what had been written when the latest sync began
+	running chan struct{} // nil unless a sync is under way
+	err     error
 }
 
 // Wrote counts n bytes as written to f, and starts to sync f if enough have been and no
@@ -26,11 +28,11 @@ type Syncer struct {
 func (s *Syncer) Wrote(f interface{ Sync() error }, n int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.unsynced += n; s.unsynced < syncEvery || s.running != nil {
+	if s.written += n; s.written-s.synced < min(max(s.synced/8, minGap), maxGap) || s.running != nil {
 		return
 	}
 	done := make(chan struct{})
-	s.unsynced, s.running = 0, done
+	s.synced, s.running = s.written, done
 	go func() {
 		defer close(done)
 		err := f.Sync()

@@ -3,6 +3,7 @@ package disk
 import (
 	"errors"
 	"os"
+	"slices"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -25,11 +26,11 @@ func TestASyncerRunsOneSyncAtATimeAndHoldsNoWriterUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var s Syncer
 		f, began := &slowFile{}, time.Now()
-		if s.Wrote(f, syncEvery-1); s.Wait() != nil || f.syncs != 0 {
+		if s.Wrote(f, minGap-1); s.Wait() != nil || f.syncs != 0 {
 			t.Fatal("a short write was synced")
 		}
 		for range 5 {
-			s.Wrote(f, syncEvery)
+			s.Wrote(f, minGap)
 		}
 		if time.Since(began) > 0 {
 			t.Error("a writer waited")
@@ -43,6 +44,21 @@ func TestASyncerRunsOneSyncAtATimeAndHoldsNoWriterUp(t *testing.T) {
 	})
 }
 
+func TestTheGapsBetweenSyncsGrowWithTheWriteUpToALimit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var s Syncer
+		f, gaps, last := &slowFile{}, []int{}, 0
+		for mib := 1; mib <= 4096; mib++ {
+			if s.Wrote(f, 1<<20); s.Wait() == nil && f.syncs > len(gaps) {
+				gaps, last = append(gaps, mib-last), mib
+			}
+		}
+		if gaps[0] != 8 || gaps[len(gaps)-1] != 128 || !slices.IsSorted(gaps) {
+			t.Errorf("MiB between syncs: %v", gaps)
+		}
+	})
+}
+
 func TestASyncerKeepsItsFirstError(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var s Syncer
@@ -52,7 +68,7 @@ func TestASyncerKeepsItsFirstError(t *testing.T) {
 			{nil, syscall.EIO},
 			{syscall.ENOSPC, syscall.EIO},
 		} {
-			s.Wrote(&slowFile{err: step.fails}, syncEvery)
+			s.Wrote(&slowFile{err: step.fails}, minGap)
 			if err := s.Wait(); !errors.Is(err, step.want) {
 				t.Errorf("after %v: %v, want %v", step.fails, err, step.want)
 			}
