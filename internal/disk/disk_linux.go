@@ -31,6 +31,14 @@ func Prime(f *os.File, off int64) {
 	_, _ = f.WriteAt(zeros[:], off)
 }
 
+// Release gives back the space of n bytes of f from off, which were reserved and hold
+// nothing. It is a hint, and leaves f's size as it is.
+func Release(f *os.File, off, n int64) {
+	_ = control(f, func(fd int) error {
+		return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, n)
+	})
+}
+
 func reserve(f *os.File, off, n int64) error {
 	return control(f, func(fd int) error { return unix.Fallocate(fd, 0, off, n) })
 }

@@ -142,6 +142,9 @@ func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
 		return err
 	}
 	if logBytes >= disk.HugePage/2 && free > need()+freeFloor {
+		if db.streak >= minStreak && free > need()+roomyLogs*db.logSize {
+			db.log.stretch(db.logFile, logBytes, min(db.log.used+stretchFactor*db.streak, db.logSize))
+		}
 		err = db.log.prime(db.logFile, logBytes)
 	} else {
 		err = db.log.claim(logPath(db.dir, db.log.id), logBytes)
@@ -166,13 +169,10 @@ func (db *DB) advance(logBytes, walBytes int64) error {
 		return nil
 	}
 	db.log.used += logBytes
+	db.streak += logBytes
 	next, err := os.OpenFile(logPath(db.dir, db.log.id+1), os.O_RDWR, 0)
 	if err != nil {
-		if end := db.log.used &^ (writebackBytes - 1); end > db.log.written {
-			disk.StartWriteback(db.logFile, db.log.written, end-db.log.written)
-			db.logSyncer.Wrote(db.logFile, end-db.log.written)
-			db.log.written = end
-		}
+		db.writeBack()
 		return ignoreMissing(err)
 	}
 	err = errors.Join(db.syncLog(), db.logFile.Close())
@@ -185,6 +185,21 @@ func (db *DB) syncLog() error { return cmp.Or(db.logFile.Sync(), db.logSyncer.Wa
 // writebackBytes is how much of a value log may wait for the next sync. Whole
 // multiples of it keep write-back off the large page that is still filling.
 const writebackBytes = 4 << 20
+
+// writeBack sends the log on to the disk. A busy drive makes the sender wait, so that is
+// another goroutine, and what is committed meanwhile goes with the next call.
+func (db *DB) writeBack() {
+	f, from, to := db.logFile, db.log.written, db.log.used&^(writebackBytes-1)
+	if to <= from || !db.writingBack.CompareAndSwap(false, true) {
+		return
+	}
+	go func() {
+		disk.StartWriteback(f, from, to-from)
+		db.writingBack.Store(false)
+	}()
+	db.logSyncer.Wrote(f, to-from)
+	db.log.written = to
+}
 
 // Sync makes everything that Put and Commit have accepted durable.
 func (db *DB) Sync() error {
@@ -225,7 +240,10 @@ func (db *DB) sync() error {
 	if err := db.syncFiles(); err != nil {
 		return db.fail(err)
 	}
-	db.dirty, db.newNames, db.syncedWAL = false, false, db.wal.id
+	if !db.adrift {
+		db.log.trim(db.logFile)
+	}
+	db.dirty, db.newNames, db.syncedWAL, db.streak = false, false, db.wal.id, 0
 	return nil
 }
 

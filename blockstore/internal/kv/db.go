@@ -77,6 +77,8 @@ type DB struct {
 	filter  *filter
 	faulted atomic.Bool // a read panicked inside Badger, which may hold a lock for good
 
+	writingBack atomic.Bool
+
 	compacting sync.Mutex
 	indexWaste atomic.Int64 // about what deletions have left in the index
 
@@ -87,6 +89,7 @@ type DB struct {
 	log, wal   tail
 	logFile    *os.File // the active value log
 	logSyncer  disk.Syncer
+	streak     int64  // bytes logged since the last sync
 	syncedWAL  uint32 // write-ahead logs before this one are durable
 	restUntil  uint32 // the write-ahead logs before this one make minTablesToCompact
 	dirty      bool   // something was committed since the last sync
