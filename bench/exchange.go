@@ -26,7 +26,7 @@ type exchange struct {
 // time runs the client once, from a calm start.
 func (e exchange) time(r *rig.Rig, m *model) (sample, error) {
 	calming := &trial{rig: r, nodes: []node{&ceilingNode{server: e.server}}}
-	if err := calming.calm(m.size); err != nil {
+	if err := calming.calm(m.size, m.path); err != nil {
 		return nil, err
 	}
 	before, err := e.traffic()

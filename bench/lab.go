@@ -103,6 +103,23 @@ func (l *lab) seeder(t tool, uplink int64, models ...*model) *seeder {
 	return s
 }
 
+// sources returns the files and folders that the seeder reads to serve.
+func (s *seeder) sources() (paths []string) {
+	for m := range s.refs {
+		paths = append(paths, m.path)
+	}
+	switch n := s.node.(type) {
+	case kuboNode:
+		return []string{n.Repo}
+	case *tswapNode:
+		if n.settings.stored {
+			return []string{n.Repo}
+		}
+		return append(paths, n.Repo)
+	}
+	return paths
+}
+
 // place makes a node on a new host of the network, or on loopback if that is nil.
 func place(r *rig.Rig, t tool, network *rig.Network, uplink int64) (host *rig.Host, n node, err error) {
 	if network != nil {

@@ -68,7 +68,7 @@ func mirror(l *lab) plan {
 			Seconds float64
 			Path    string
 		}
-		if err := cmp.Or(t.calm(m.size), runScript(t.rig, t.rig.Python(clients, url, "-c", snapshotScript, repo), &result)); err != nil {
+		if err := cmp.Or(t.calm(m.size, m.path), runScript(t.rig, t.rig.Python(clients, url, "-c", snapshotScript, repo), &result)); err != nil {
 			return nil, err
 		}
 		return sample{seconds: result.Seconds, speed: float64(m.size) / result.Seconds}, m.tree.Check(result.Path)

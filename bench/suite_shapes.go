@@ -29,7 +29,7 @@ func importing(l *lab) plan {
 		return l.row(name, scene{fetcher: t, show: []metric{speed}}, func(tr *trial) (sample, error) {
 			// Kubo's daemon only adds a copy over HTTP, so neither has one.
 			n := tr.nodes[0]
-			if err := tr.calm(m.size); err != nil {
+			if err := tr.calm(m.size, m.path); err != nil {
 				return nil, err
 			}
 			began := time.Now()
@@ -46,6 +46,7 @@ func importing(l *lab) plan {
 		})
 	}
 	rows := []row{add(inPlace, defaultTswap), add(stored, tswap{stored: true}), add(theirs, tunedKubo)}
+	rows = append(rows, row{"a plain copy, synced", ceilingProgram, func(r *rig.Rig) (sample, error) { return timeCopy(r, m) }})
 	if runtime.GOOS == "linux" { // where a sync of everything waits for the disk
 		// Kubo's add returns with its blocks still in memory. This row pays for the disk, as tswap does.
 		rows = append(rows, add(theirs+", then sync", tunedKubo, rig.SyncDisks))

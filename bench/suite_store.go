@@ -117,7 +117,7 @@ func scaling(l *lab) plan {
 // timeAdd copies m into a fresh repo.
 func timeAdd(m *model) func(*trial) (sample, error) {
 	return func(t *trial) (sample, error) {
-		if err := t.calm(m.size); err != nil {
+		if err := t.calm(m.size, m.path); err != nil {
 			return nil, err
 		}
 		n := t.rig.Tswap(rig.TswapOptions{})

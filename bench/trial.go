@@ -162,12 +162,19 @@ func (t *trial) daemons() (fetchers, seeders []*rig.Process) {
 	return fetchers, seeders
 }
 
-// calm gives every run the same start: idle daemons, no writes outstanding, and
-// free memory that was used a moment ago. In a virtual machine, page cache that
-// has not been touched lately can halve the speed.
-func (t *trial) calm(size int64) error {
+// calm gives every run the same start: idle daemons, no writes outstanding, the programs,
+// the seeders' data and any other inputs in the page cache, and free memory that was used
+// a moment ago. In a virtual machine, page cache that has not been touched lately can halve
+// the speed.
+func (t *trial) calm(size int64, inputs ...string) error {
 	fetchers, seeders := t.daemons()
 	rig.Settle(append(fetchers, seeders...)...)
+	for _, s := range t.seeders {
+		inputs = append(inputs, s.sources()...)
+	}
+	if err := t.rig.Warm(inputs...); err != nil {
+		return err
+	}
 	rig.SyncDisks()
 	f, err := os.Create(t.rig.Path("filler"))
 	if err != nil {
