@@ -14,7 +14,7 @@ const (
 	// A batch is full at this many blocks, or bytes. Where blocks are hashed in pairs
 	// the largest does not count, so that it has a partner.
 	batchBlocks = 64
-	batchBytes  = 128 << 10
+	batchBytes  = 256 << 10
 	// batchDelay is the longest that a block waits for others, and none waits if they
 	// come further apart. A block of 1 MiB takes longer at 500 Mbit/s, where hashing is
 	// not what holds a fetch up. On a faster link, a busy machine leaves gaps of a few

@@ -31,6 +31,27 @@ func Prime(f *os.File, off int64) {
 	_, _ = f.WriteAt(zeros[:], off)
 }
 
+// Gather has the huge page of f at off cached as one piece, if none of it is cached yet.
+// It is a hint for a page that many short writes are about to fill, and halves their cost.
+// It reads the page, so f must allow that, and it is only for file systems that read
+// unwritten space from no drive or network.
+func Gather(f *os.File, off int64) {
+	_ = control(f, func(fd int) error {
+		var fs unix.Statfs_t
+		if err := unix.Fstatfs(fd, &fs); err != nil || fs.Type != unix.EXT4_SUPER_MAGIC && fs.Type != unix.XFS_SUPER_MAGIC {
+			return err
+		}
+		page, err := unix.Mmap(fd, off, HugePage, unix.PROT_READ, unix.MAP_SHARED)
+		if err != nil {
+			return err
+		}
+		if unix.Madvise(page, unix.MADV_HUGEPAGE) == nil && unix.Madvise(page, unix.MADV_RANDOM) == nil {
+			_ = unix.Madvise(page[:1], unix.MADV_POPULATE_READ)
+		}
+		return unix.Munmap(page)
+	})
+}
+
 // Release gives back the space of n bytes of f from off, which were reserved and hold
 // nothing. It is a hint, and leaves f's size as it is.
 func Release(f *os.File, off, n int64) {

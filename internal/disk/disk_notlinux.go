@@ -13,6 +13,9 @@ func StartWriteback(*os.File, int64, int64) {}
 // Prime does nothing: only Linux gains by it.
 func Prime(*os.File, int64) {}
 
+// Gather does nothing, likewise.
+func Gather(*os.File, int64) {}
+
 // Release does nothing: only on Linux is space reserved.
 func Release(*os.File, int64, int64) {}
 

@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"os"
@@ -87,5 +88,26 @@ func TestMeasuresAndRecognisesAFullDisk(t *testing.T) {
 	}
 	if !IsFull(&fs.PathError{Err: full}) || IsFull(fs.ErrPermission) || IsFull(nil) {
 		t.Fatal("IsFull is mistaken")
+	}
+}
+
+func TestGatheringAPageChangesNoBytes(t *testing.T) {
+	path, want := filepath.Join(t.TempDir(), "f"), make([]byte, 2*HugePage+100)
+	f, err := os.Create(path)
+	if err == nil {
+		defer f.Close()
+		err = Allocate(f, int64(len(want)))
+	}
+	// The first two writes are each to a page that is yet to be gathered.
+	for _, off := range []int64{HugePage - 2, 2 * HugePage, 7} {
+		copy(want[off:], "bytes")
+		if err == nil {
+			_, err = f.WriteAt([]byte("bytes"), off)
+		}
+		Gather(f, off&^(HugePage-1))
+	}
+	Gather(f, 4*HugePage)
+	if got, readErr := os.ReadFile(path); err != nil || !bytes.Equal(got, want) {
+		t.Errorf("the file differs: %v, %v", err, readErr)
 	}
 }

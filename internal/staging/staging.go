@@ -49,7 +49,7 @@ type Output struct {
 	dirs     []string
 	symlinks map[string]string
 	folded   map[string]string
-	written  map[segment]int64
+	written  map[segment]filling
 	open     map[string]*os.File
 }
 
@@ -59,7 +59,7 @@ type Output struct {
 func Open(ctx context.Context, final, content string, isDir, force bool) (*Output, error) {
 	o := &Output{
 		final: final, force: force, open: make(map[string]*os.File),
-		symlinks: make(map[string]string), folded: make(map[string]string), written: make(map[segment]int64),
+		symlinks: make(map[string]string), folded: make(map[string]string), written: make(map[segment]filling),
 	}
 	sum := sha256.Sum256([]byte(filepath.Base(final) + "\x00" + content))
 	name := fmt.Sprintf("%s%x", prefix, sum[:8])

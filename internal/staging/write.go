@@ -120,6 +120,9 @@ func (o *Output) Create(path string, size int64, head []byte) error {
 // files than the process has descriptors, and the rest are opened each time.
 const keptOpen = 128
 
+// shortWrite is the longest write for which Linux caches too little at once.
+const shortWrite = 256 << 10
+
 // WriteAt writes into a file that has been created.
 func (o *Output) WriteAt(path string, b []byte, offset int64) error {
 	write := func(f *os.File) error {
@@ -137,6 +140,10 @@ func (o *Output) WriteAt(path string, b []byte, offset int64) error {
 		return nil
 	}
 	if f := o.kept(path); f != nil {
+		// The page that a run of writes enters next is the one in which this one ends.
+		if page := (offset + int64(len(b)) - 1) &^ (disk.HugePage - 1); len(b) > 0 && len(b) <= shortWrite && o.entered(path, page) {
+			disk.Gather(f, page)
+		}
 		return o.explain(path, write(f))
 	}
 	return o.with(path, os.O_WRONLY, write)
@@ -150,7 +157,7 @@ func (o *Output) kept(path string) *os.File {
 		return f
 	}
 	if name, err := local(path); err == nil {
-		if f, err := o.root.OpenFile(name, os.O_WRONLY, 0); err == nil {
+		if f, err := o.root.OpenFile(name, os.O_RDWR, 0); err == nil {
 			o.open[path] = f
 		}
 	}
@@ -175,11 +182,33 @@ type segment struct {
 	index int64
 }
 
+// filling is the state of a segment that is not full yet.
+type filling struct {
+	bytes   int64
+	entered [segmentSize / disk.HugePage]bool
+}
+
+// entered notes a short write to the huge page at offset, and reports whether it is the first.
+func (o *Output) entered(path string, offset int64) bool {
+	s, page := segment{path, offset / segmentSize}, offset%segmentSize/disk.HugePage
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	state := o.written[s]
+	if state.entered[page] {
+		return false
+	}
+	state.entered[page] = true
+	o.written[s] = state
+	return true
+}
+
 // filled counts n more bytes of s as written, and reports whether that is all.
 func (o *Output) filled(s segment, n int64) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.written[s] += n; o.written[s] < segmentSize {
+	state := o.written[s]
+	if state.bytes += n; state.bytes < segmentSize {
+		o.written[s] = state
 		return false
 	}
 	delete(o.written, s)
