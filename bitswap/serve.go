@@ -35,6 +35,7 @@ type served struct {
 	w      *Wire
 	id     peer.ID
 	queue  wire.Queue
+	order  linkOrder
 	ctx    context.Context
 	cancel context.CancelFunc
 }
@@ -82,6 +83,7 @@ func (w *Wire) take(conn network.Conn, list *pb.Message_Wantlist) {
 	// Boxo lists entries in map order. Cancels go first, since they make room,
 	// and then the most urgent wants.
 	entries := list.GetEntries()
+	s.order.restore(entries)
 	rank := func(e *pb.Message_Wantlist_Entry) int64 {
 		if e.GetCancel() {
 			return -1 << 32
@@ -139,6 +141,9 @@ func (s *served) lane() {
 			}
 			stream, out = opened, s.queue.Meter(wire.Patient(opened))
 			context.AfterFunc(s.ctx, func() { _ = opened.Reset() })
+		}
+		if ok && r.Kind == wire.ReplyBlock {
+			s.order.sending(r.CID, r.Data)
 		}
 		var tail []byte
 		if ok {
