@@ -176,8 +176,22 @@ func (db *DB) advance(logBytes, walBytes int64) error {
 		return ignoreMissing(err)
 	}
 	err = errors.Join(db.syncLog(), db.logFile.Close())
+	db.spareCache(db.logFile.Name())
 	db.logFile, db.log, db.newNames = next, tail{id: db.log.id + 1}, true
 	return db.fail(err)
+}
+
+// One write keeps at most a cacheShare-th of the machine's memory cached.
+const cacheShare = 16
+
+// spareCache evicts a log that has just been filled and synced, if the write is a long
+// one. Left cached, its logs would push out everything else, even the file that it has yet
+// to read. And the next log gets pages that are in use already, where fresh ones can halve
+// a virtual machine's speed.
+func (db *DB) spareCache(log string) {
+	if db.streak > cmp.Or(db.opts.Memory, disk.Memory())/cacheShare {
+		db.evicting.Go(func() { disk.Evict(log) })
+	}
 }
 
 func (db *DB) syncLog() error { return cmp.Or(db.logFile.Sync(), db.logSyncer.Wait()) }

@@ -55,6 +55,8 @@ const (
 type Options struct {
 	// Free replaces the measure of free space.
 	Free func() uint64
+	// Memory, unless 0, replaces the size of the machine's memory.
+	Memory int64
 	// Fault is asked before each "write" and "sync"; an error fails it.
 	Fault func(op string) error
 }
@@ -78,6 +80,7 @@ type DB struct {
 	faulted atomic.Bool // a read panicked inside Badger, which may hold a lock for good
 
 	writingBack atomic.Bool
+	evicting    sync.WaitGroup // added to under committing
 
 	compacting sync.Mutex
 	indexWaste atomic.Int64 // about what deletions have left in the index
@@ -257,6 +260,7 @@ func (db *DB) Close() error {
 
 	db.committing.Lock()
 	defer db.committing.Unlock()
+	db.evicting.Wait()
 	if db.badger != nil && !db.mode.tight && db.badger.Levels()[0].NumTables >= maxLevel0Tables {
 		_ = db.reopen(mode{tidy: true}, nil) // likewise
 	}
