@@ -12,6 +12,7 @@ import (
 
 // The codec's own tests hold it to the committed vectors; this holds those to the crate.
 func TestVectorsAreWhatRustBincodeWrites(t *testing.T) {
+	t.Parallel()
 	// Cargo writes a lock file beside the manifest, so it works on a copy.
 	crate := t.TempDir()
 	check(t, os.CopyFS(filepath.Join(crate, "src"), os.DirFS("bincode/src")))

@@ -32,6 +32,7 @@ func exportCAR(t *testing.T, r *rig.Rig, n *rig.Node, args ...string) string {
 }
 
 func TestCARsGoBothWaysAndMatchKubosByteForByte(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	dir, ours, theirs := carFolder(t, r), r.Tswap(rig.TswapOptions{}), must(r.Kubo(rig.KuboOptions{}))(t)
 
@@ -59,6 +60,7 @@ func TestCARsGoBothWaysAndMatchKubosByteForByte(t *testing.T) {
 }
 
 func TestAPinFollowsKubosCBORAndJSONLinks(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	dir, theirs := carFolder(t, r), kuboDaemon(t, r, rig.KuboOptions{})
 	weights := must(theirs.Add(dir))(t)

@@ -54,6 +54,7 @@ func folderMeasuring(t *testing.T, r *rig.Rig, size, fixed, each int) string {
 }
 
 func TestOurCIDsEqualKubos(t *testing.T) {
+	t.Parallel()
 	const kib, mib = 1 << 10, 1 << 20
 	for _, c := range []struct {
 		profiles     []string
@@ -141,6 +142,7 @@ func copyDAGToKubo(t *testing.T, r *rig.Rig, kubo *rig.Kubo, path string) string
 }
 
 func TestKuboReadsTensorV1WholeAndInRanges(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	// Leaves lie at mixed depths, under more spans than one node holds.
 	var tensors []synth.Tensor

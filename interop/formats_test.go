@@ -192,6 +192,7 @@ func checkSelections(t *testing.T, r *rig.Rig, node *rig.Tswap, root string, ten
 }
 
 func TestFilesOfTheRealLibrariesAreListedSelectedAndReturned(t *testing.T) {
+	t.Parallel()
 	for _, family := range []string{"safetensors", "many", "gguf", "numpy", "onnx", "torch"} {
 		t.Run(family, func(t *testing.T) {
 			must(formatsPython())(t) // before the rig's clock starts
@@ -212,6 +213,7 @@ func TestFilesOfTheRealLibrariesAreListedSelectedAndReturned(t *testing.T) {
 }
 
 func TestASelectionAcrossShardsLoadsInSafetensors(t *testing.T) {
+	t.Parallel()
 	must(formatsPython())(t)
 	r := newRig(t)
 	folder, tensors := writeFormat(t, r, "shards")
@@ -243,6 +245,7 @@ func TestATensorMayExceedFourGiB(t *testing.T) {
 }
 
 func TestBrokenModelsAreAddedAsPlainBytesWithAWarning(t *testing.T) {
+	t.Parallel()
 	must(formatsPython())(t)
 	r := newRig(t)
 	pointer := r.Path("model.safetensors")

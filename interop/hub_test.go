@@ -35,6 +35,7 @@ func mirrorOfMiniLM(t *testing.T, r *rig.Rig) (mirror *rig.Tswap, model, root st
 }
 
 func TestHuggingFaceClientsLoadAModelFromTheSwarm(t *testing.T) {
+	t.Parallel()
 	clients := must(newRig(t).InstallClients(t.Context()))(t)
 	modules := must(rig.NodePackages(t.Context(), "@huggingface/hub@2.17.11"))(t)
 	r := newRig(t)
@@ -59,6 +60,7 @@ func TestHuggingFaceClientsLoadAModelFromTheSwarm(t *testing.T) {
 
 // The hub has a name that does not resolve, so only the proxy can have reached it.
 func TestAddImportsFromAHubThroughAProxyAndResumes(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	const commit = "0123456789abcdef0123456789abcdef01234567"
 	folder, data := r.Path("model"), []byte(strings.Repeat("weights ", 300_000))
@@ -109,6 +111,7 @@ func TestAddImportsFromAHubThroughAProxyAndResumes(t *testing.T) {
 }
 
 func TestKuboRetrievesFromOurGateway(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	mirror, model, root := mirrorOfMiniLM(t, r)
 	gateway := must(url.Parse(must(mirror.Identity())(t).HTTP))(t)

@@ -16,6 +16,7 @@ import (
 // Each kubo here has one transport switched on, so no test can pass over another.
 
 func TestKuboGetsATensorFolderFromUs(t *testing.T) {
+	t.Parallel()
 	overEachTransport(t, func(t *testing.T, transport rig.Transport) {
 		for _, flag := range []string{"--in-place=false", "--in-place"} {
 			t.Run(flag, func(t *testing.T) {
@@ -29,6 +30,7 @@ func TestKuboGetsATensorFolderFromUs(t *testing.T) {
 }
 
 func TestKuboReadsARangeAcrossTensorsFromUs(t *testing.T) {
+	t.Parallel()
 	const offset, length = 1<<20 + 12345, 3 << 20
 	r := newRig(t)
 	file, us := generatedModel(t, r, synth.Spec{Tensors: 4, TensorSize: 3 << 19}), tswapDaemon(t, r, rig.TswapOptions{})
@@ -41,6 +43,7 @@ func TestKuboReadsARangeAcrossTensorsFromUs(t *testing.T) {
 }
 
 func TestKuboFetchesThousandsOfBlocksFromUs(t *testing.T) {
+	t.Parallel()
 	overEachTransport(t, func(t *testing.T, transport rig.Transport) {
 		r := newRig(t)
 		us := tswapDaemon(t, r, rig.TswapOptions{Transport: transport})
@@ -65,6 +68,7 @@ func TestKuboFetchesThousandsOfBlocksFromUs(t *testing.T) {
 }
 
 func TestWeGetFromKubo(t *testing.T) {
+	t.Parallel()
 	overEachTransport(t, func(t *testing.T, transport rig.Transport) {
 		underEachProfile(t, func(t *testing.T, profile string) {
 			r := newRig(t)
@@ -93,6 +97,7 @@ func TestWeGetFromKubo(t *testing.T) {
 // The download is passed on after its source has gone, from a daemon that did
 // not exist when it was fetched.
 func TestADownloadFromKuboSeedsAnotherKubo(t *testing.T) {
+	t.Parallel()
 	underEachProfile(t, func(t *testing.T, profile string) {
 		r := newRig(t)
 		folder, first, us := modelFolder(t, r), profiledKubo(t, r, profile, rig.TCP), r.Tswap(rig.TswapOptions{})
@@ -106,6 +111,7 @@ func TestADownloadFromKuboSeedsAnotherKubo(t *testing.T) {
 }
 
 func TestAPinFromKuboOutlivesIt(t *testing.T) {
+	t.Parallel()
 	underEachProfile(t, func(t *testing.T, profile string) {
 		r := newRig(t)
 		folder, kubo, us := modelFolder(t, r), profiledKubo(t, r, profile, rig.TCP), r.Tswap(rig.TswapOptions{})
@@ -118,6 +124,7 @@ func TestAPinFromKuboOutlivesIt(t *testing.T) {
 }
 
 func TestBlocksOfTwoMiBPassBothWays(t *testing.T) {
+	t.Parallel()
 	const size = 2 << 20
 	overEachTransport(t, func(t *testing.T, transport rig.Transport) {
 		r := newRig(t)
@@ -142,6 +149,7 @@ func TestBlocksOfTwoMiBPassBothWays(t *testing.T) {
 }
 
 func TestWeSelectTensorsFromAFileThatKuboChunked(t *testing.T) {
+	t.Parallel()
 	underEachProfile(t, func(t *testing.T, profile string) {
 		r := newRig(t)
 		spec, prefix := synth.Spec{Size: 48 << 20}, synth.LayerPrefix(11)

@@ -11,6 +11,7 @@ import (
 )
 
 func TestTheRealMiniLM(t *testing.T) {
+	t.Parallel()
 	const weights, layer = "model.safetensors", "encoder.layer.3."
 	folder := must(rig.MiniLM(t.Context()))(t)
 	r, file := newRig(t), filepath.Join(folder, weights)

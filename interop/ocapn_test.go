@@ -113,6 +113,7 @@ func playStream(ctx context.Context, s *ocapn.Stream, script string) string {
 }
 
 func TestStreamsEndAlikeInBothDirectionsWithEndo(t *testing.T) {
+	t.Parallel()
 	peer := endoPeer(t)
 	for name, c := range map[string]struct {
 		writer           bool
@@ -159,6 +160,7 @@ func TestStreamsEndAlikeInBothDirectionsWithEndo(t *testing.T) {
 }
 
 func TestValuesAndBytesCrossToEndoAndBack(t *testing.T) {
+	t.Parallel()
 	peer, ctx := endoPeer(t), t.Context()
 	pattern := ocapn.Tagged{Tag: "match:string", Payload: []any{}}
 	offer := ocapn.NewStream(ocapn.Responder{}, pattern, nil)
@@ -194,6 +196,7 @@ func TestValuesAndBytesCrossToEndoAndBack(t *testing.T) {
 
 // The model is larger than Node's heap, so neither chain can have been kept.
 func TestEndoPullsOneModelThroughTheDoorAndPushesItBack(t *testing.T) {
+	t.Parallel()
 	script, r := endoScript(t, "door.mjs"), newRig(t)
 	node, door, model, root := doorWithModel(t, r, "ocapn", 64<<20)
 	_, port, _ := net.SplitHostPort(doorAddress(t, door))
@@ -209,6 +212,7 @@ func TestEndoPullsOneModelThroughTheDoorAndPushesItBack(t *testing.T) {
 }
 
 func TestTheCommandsPushAndPullAFolderThroughTheTextDoors(t *testing.T) {
+	t.Parallel()
 	for _, protocol := range []string{"pimp", "ocapn"} {
 		t.Run(protocol, func(t *testing.T) {
 			r := newRig(t)
@@ -225,6 +229,7 @@ func TestTheCommandsPushAndPullAFolderThroughTheTextDoors(t *testing.T) {
 }
 
 func TestTheManualsJavaScriptReadsAFile(t *testing.T) {
+	t.Parallel()
 	script, r := endoScript(t, "manual.mjs"), newRig(t)
 	node, door, _, _ := doorWithModel(t, r, "ocapn", 1<<20)
 	_, port, _ := net.SplitHostPort(doorAddress(t, door))

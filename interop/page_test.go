@@ -31,6 +31,7 @@ func chromium(t *testing.T, r *rig.Rig, url string, flags ...string) string {
 }
 
 func TestTheStatusPageShowsATransferUnderWay(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	seeder, n := r.Tswap(rig.TswapOptions{}), r.Tswap(rig.TswapOptions{})
 	check(t, seeder.StartDaemon("--upload-limit", "8MB"))
@@ -78,6 +79,7 @@ func TestTheStatusPageShowsATransferUnderWay(t *testing.T) {
 }
 
 func TestNamesAndContentFromStrangersCannotRun(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	const markup = `<img src=x onerror="document.title='ran'">`
 	folder := r.Path("model")

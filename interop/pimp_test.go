@@ -42,6 +42,7 @@ const (
 )
 
 func TestPlainFetchPullsThroughAProxyThatDropsRepeatsAndDelays(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	node, door, model, root := doorWithModel(t, r, "pimp", 12<<20)
 	cert, address := filepath.Join(node.Repo, "door.crt"), doorAddress(t, door)
@@ -105,6 +106,7 @@ func TestPlainFetchPullsThroughAProxyThatDropsRepeatsAndDelays(t *testing.T) {
 }
 
 func TestTheManualsCurlCommandsWorkAndTheirJobSurvivesAKill(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	node, door, model, root := doorWithModel(t, r, "pimp", 4<<20)
 	_, script, _ := strings.Cut(string(must(os.ReadFile("../docs/pimp.md"))(t)), "```bash\n")

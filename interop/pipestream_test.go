@@ -22,6 +22,7 @@ func openPipeStream(t *testing.T, node *rig.Tswap) rig.Door {
 }
 
 func TestAioquicPushesANestedDocumentThatKuboFetches(t *testing.T) {
+	t.Parallel()
 	packages := must(rig.PythonPackages(t.Context(), "aioquic==1.7.2"))(t)
 	client := must(filepath.Abs("testdata/pipestream/client.py"))(t)
 	r := newRig(t)
@@ -72,6 +73,7 @@ func TestAioquicPushesANestedDocumentThatKuboFetches(t *testing.T) {
 
 // The node and then the sender die without a goodbye, each part-way.
 func TestAPushResumesAfterEitherSideIsKilled(t *testing.T) {
+	t.Parallel()
 	const size = 32 << 20
 	r := newRig(t)
 	folder := r.Path("checkpoint")

@@ -14,6 +14,7 @@ import (
 )
 
 func TestThePythonClient(t *testing.T) {
+	t.Parallel()
 	clients := must(newRig(t).InstallClients(t.Context()))(t)
 	source := must(filepath.Abs("../python"))(t)
 	const noHub = "http://127.0.0.1:1"
