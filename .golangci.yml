@@ -65,9 +65,9 @@ linters:
         node:
           files: ["${base-path}/node/**", "!$test"]
           deny:
-            - &api { pkg: github.com/tensorswap/tswap/internal/api, desc: &up "it is a higher layer" }
-            - &web { pkg: github.com/tensorswap/tswap/internal/web, desc: *up }
-            - &doors { pkg: github.com/tensorswap/tswap/internal/doors, desc: *up }
+            - &api { pkg: github.com/tensorswap/tswap/cmd/tswap/internal/control, desc: &up "it is a higher layer" }
+            - &web { pkg: github.com/tensorswap/tswap/cmd/tswap/internal/web, desc: *up }
+            - &doors { pkg: github.com/tensorswap/tswap/cmd/tswap/internal/doors, desc: *up }
         session:
           files: ["${base-path}/session/**", "!$test"]
           deny: [*api, *web, *doors, &node { pkg: github.com/tensorswap/tswap/node, desc: *up }]

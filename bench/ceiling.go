@@ -18,8 +18,8 @@ import (
 	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tensorswap/tswap/internal/digest"
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/content/digest"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // The ceiling does the least that any verified transfer over libp2p must do:

@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/tensorswap/tswap/internal/disk"
 	"github.com/tensorswap/tswap/internal/rig"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // timeCopy copies m and syncs it, which shows what the disk alone allows.

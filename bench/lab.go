@@ -7,8 +7,8 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 // Link speeds are in bits a second.

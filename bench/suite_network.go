@@ -6,8 +6,8 @@ import (
 	"net"
 	"time"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 // networkSuite is what joining a network costs a job that does not need it.

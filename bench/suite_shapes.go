@@ -9,8 +9,8 @@ import (
 	"runtime"
 	"time"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 // shapesSuite is the main job's neighbours: other shapes of data, transport and demand.

@@ -14,10 +14,10 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/disk"
-	"github.com/tensorswap/tswap/internal/repo"
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/system/disk"
+	"github.com/tensorswap/tswap/internal/system/repo"
 )
 
 // storeSuite is about the repo: the room that it takes, and how it scales.

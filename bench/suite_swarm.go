@@ -4,8 +4,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 // swarmSuite has several peers, distance and competing fetches. Compression is

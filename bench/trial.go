@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tensorswap/tswap/internal/disk"
 	"github.com/tensorswap/tswap/internal/rig"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // A scene says who takes part in a run.

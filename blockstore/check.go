@@ -10,7 +10,7 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 )
 
 // Verify is Read with the block's own hash in place of a checksum. It also reports

@@ -13,8 +13,8 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
-	"github.com/tensorswap/tswap/internal/crc"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
+	"github.com/tensorswap/tswap/internal/system/crc"
 )
 
 // Job is a piece of work, such as an import or a fetch, whose blocks GC leaves

@@ -12,7 +12,7 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 )
 
 // MaxPinName is the most bytes in a pin's name. A name this short keeps a pin in

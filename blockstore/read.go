@@ -10,7 +10,7 @@ import (
 	ipld "github.com/ipfs/go-ipld-format"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 )
 
 // notFoundError matches ErrNotFound and boxo's error for a missing block.

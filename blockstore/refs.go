@@ -11,8 +11,8 @@ import (
 	"slices"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
-	"github.com/tensorswap/tswap/internal/crc"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
+	"github.com/tensorswap/tswap/internal/system/crc"
 )
 
 const (

@@ -26,8 +26,8 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
-	"github.com/tensorswap/tswap/internal/dag"
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/content/dag"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // Errors to match with errors.Is.

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 func carFolder(t *testing.T, r *rig.Rig) string {

@@ -16,8 +16,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 	"github.com/tensorswap/tswap/model"
 )
 

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 // manyBlocks is several times the 1,024 wants that kubo keeps for a peer.

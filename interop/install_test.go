@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 // in runs a build tool in a folder. Builds can outlast a rig.

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 // behindNAT returns a host in a home of its own. Each has another local address,

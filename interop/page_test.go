@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 var screenshot = flag.String("screenshot", "", "write the status page's picture to this absolute path")

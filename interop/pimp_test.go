@@ -18,8 +18,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 // doorWithModel starts a daemon that serves one door and holds a model.

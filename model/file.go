@@ -8,7 +8,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/tensorswap/tswap/internal/unixfs"
+	"github.com/tensorswap/tswap/internal/content/unixfs"
 )
 
 // A batch is neighbouring leaves that one goroutine reads with one call, so that

@@ -8,7 +8,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tensorswap/tswap/internal/unixfs"
+	"github.com/tensorswap/tswap/internal/content/unixfs"
 )
 
 // Block is one block of an imported DAG.

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tensorswap/tswap/internal/unixfs"
+	"github.com/tensorswap/tswap/internal/content/unixfs"
 )
 
 const (

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/disk"
-	"github.com/tensorswap/tswap/internal/repo"
+	"github.com/tensorswap/tswap/internal/system/disk"
+	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/model"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/tensorswap/tswap/internal/pick"
 	"github.com/tensorswap/tswap/model"
+	"github.com/tensorswap/tswap/node/internal/plan/pick"
 )
 
 const (

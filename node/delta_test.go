@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node"
 	"github.com/tensorswap/tswap/tensorswap"

@@ -11,7 +11,7 @@ import (
 
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/address"
-	"github.com/tensorswap/tswap/internal/staging"
+	"github.com/tensorswap/tswap/internal/system/output"
 	"github.com/tensorswap/tswap/session"
 )
 
@@ -57,7 +57,7 @@ type download struct {
 	include *globs
 	base    *base
 	root    session.Entry
-	out     *staging.Output
+	out     *output.Output
 	// unstage is called once the output has its name, or never will.
 	unstage func()
 
@@ -154,12 +154,12 @@ func (d *download) commit() error {
 
 // openOutput starts the output, whose name is name unless the caller chose one.
 func (d *download) openOutput(name string, isDir bool) error {
-	final, err := staging.Destination(d.o.Dir, d.o.Output, name, isDir)
+	final, err := output.Destination(d.o.Dir, d.o.Output, name, isDir)
 	if err != nil {
 		return err
 	}
 	content := strings.Join(slices.Concat([]string{d.root.CID.String()}, d.o.Include, []string{""}, d.o.Tensors), "\x00")
-	if d.out, err = staging.Open(d.Context(), final, content, isDir, d.o.Force); err != nil {
+	if d.out, err = output.Open(d.Context(), final, content, isDir, d.o.Force); err != nil {
 		return err
 	}
 	d.got.Path, d.unstage = final, d.n.store.Stage(final, d.out.Temp())

@@ -4,8 +4,8 @@ import (
 	"path"
 	"strings"
 
-	"github.com/tensorswap/tswap/internal/pick"
 	"github.com/tensorswap/tswap/model"
+	"github.com/tensorswap/tswap/node/internal/plan/pick"
 	"github.com/tensorswap/tswap/session"
 )
 

@@ -29,7 +29,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/tensorswap/tswap/bitswap"
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node"
 )

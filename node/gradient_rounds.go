@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tensorswap/tswap/internal/pick"
-	"github.com/tensorswap/tswap/internal/staging"
+	"github.com/tensorswap/tswap/internal/system/output"
 	"github.com/tensorswap/tswap/node/internal/inbox"
+	"github.com/tensorswap/tswap/node/internal/plan/pick"
 )
 
 // DefaultGradientInbox is how many bytes of gradients a node keeps unless told.
@@ -162,7 +162,7 @@ func (n *Node) writeMean(ctx context.Context, parts [][]*inbox.Entry, path strin
 	for _, t := range tensors {
 		size += t.Size
 	}
-	out, err := staging.Open(ctx, path, "mean", false, force)
+	out, err := output.Open(ctx, path, "mean", false, force)
 	if err != nil {
 		return err
 	}

@@ -19,7 +19,7 @@ import (
 
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/address"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node/internal/inbox"

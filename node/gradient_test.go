@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/node"
 )
 

@@ -16,7 +16,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/session"
 )

@@ -26,7 +26,7 @@ import (
 	"github.com/tensorswap/tswap/bitswap"
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/provider"
-	"github.com/tensorswap/tswap/internal/repo"
+	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/node/internal/inbox"
 	"github.com/tensorswap/tswap/node/internal/p2p"
 	"github.com/tensorswap/tswap/node/internal/routing"

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/session"
 )
 

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/tensorswap/tswap/internal/pick"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/model"
+	"github.com/tensorswap/tswap/node/internal/plan/pick"
 	"github.com/tensorswap/tswap/session"
 )
 

@@ -3,7 +3,7 @@ package node
 import (
 	"time"
 
-	"github.com/tensorswap/tswap/internal/pick"
+	"github.com/tensorswap/tswap/node/internal/plan/pick"
 	"github.com/tensorswap/tswap/scheduler"
 )
 

@@ -8,8 +8,8 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/dag"
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/content/dag"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // Stats says what a repo holds.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/internal/address"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 )
 
 // repairers is how many blocks a repair keeps wanted.

@@ -3,7 +3,7 @@ package session
 import (
 	"fmt"
 
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 )
 
 // detour reads a supposed leaf, n, that has links of its own, and puts it as one

@@ -11,7 +11,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/scheduler"
 )

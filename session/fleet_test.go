@@ -19,7 +19,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/internal/provider"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/peerscore"

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tensorswap/tswap/internal/digest"
+	"github.com/tensorswap/tswap/internal/content/digest"
 	"github.com/tensorswap/tswap/internal/wire"
 )
 

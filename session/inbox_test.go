@@ -9,7 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/tensorswap/tswap/internal/digest"
+	"github.com/tensorswap/tswap/internal/content/digest"
 	"github.com/tensorswap/tswap/internal/wire"
 )
 

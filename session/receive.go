@@ -10,8 +10,8 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/tensorswap/tswap/internal/dag"
-	"github.com/tensorswap/tswap/internal/squeeze"
+	"github.com/tensorswap/tswap/internal/content/codec"
+	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/internal/wire"
 )
 
@@ -143,13 +143,13 @@ func (x *Exchange) decode(a arrival, buffers *scratch) ([]byte, error) {
 		return a.Data, nil
 	}
 	var base []byte
-	if squeeze.Encoding(a.Encoding).NeedsBase() {
+	if codec.Encoding(a.Encoding).NeedsBase() {
 		if base = x.readBase(a, buffers); base == nil {
 			return nil, errNoBase
 		}
 	}
 	block := buffers.alloc(a.Size)
-	return block, squeeze.Decode(block, squeeze.Encoding(a.Encoding), a.Data, base)
+	return block, codec.Decode(block, codec.Encoding(a.Encoding), a.Data, base)
 }
 
 // readBase reads only a base that was offered to this peer for this block:

@@ -8,7 +8,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/internal/provider"
 	"github.com/tensorswap/tswap/internal/wire"
 )

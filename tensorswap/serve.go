@@ -12,7 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/tensorswap/tswap/internal/squeeze"
+	"github.com/tensorswap/tswap/internal/content/codec"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/scheduler"
 	"github.com/tensorswap/tswap/tensorswap/internal/message"
@@ -242,14 +242,14 @@ func (s *served) encode(r wire.Reply) (m *message.EncodedBlock, scratch []byte) 
 	scratch = wire.Alloc(len(r.Data))
 	m = &message.EncodedBlock{CID: r.CID, Size: uint32(len(r.Data))}
 	if r.BaseData != nil {
-		if data, e, ok := squeeze.EncodeDelta(scratch[:0], r.Data, r.BaseData); ok {
+		if data, e, ok := codec.EncodeDelta(scratch[:0], r.Data, r.BaseData); ok {
 			m.Data, m.Encoding, m.Base = data, uint8(e), r.Base
 			return m, scratch
 		}
 	}
 	if compress {
 		start := time.Now()
-		if data, e, ok := squeeze.Encode(scratch[:0], r.Data); ok {
+		if data, e, ok := codec.Encode(scratch[:0], r.Data); ok {
 			s.w.pace.encoded(len(r.Data), time.Since(start))
 			m.Data, m.Encoding = data, uint8(e)
 			return m, scratch

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
-	"github.com/tensorswap/tswap/internal/hub"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/hub"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -31,7 +31,7 @@ PATH may also be hf://ORG/MODEL[@REVISION], a repo on the hub at HF_ENDPOINT.`,
 		Args: takes("PATH"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			add := func(path string, o node.AddOptions) error {
-				return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+				return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
 					added, err := a.importPath(ctx, c, path, o, quiet)
 					if err != nil {
 						return err
@@ -65,7 +65,7 @@ func importFlags(cmd *cobra.Command, o *node.AddOptions) {
 	addSettings(cmd.Flags(), "profile")
 }
 
-func (a *app) importPath(ctx context.Context, c *api.Client, path string, o node.AddOptions, quiet bool) (node.Added, error) {
+func (a *app) importPath(ctx context.Context, c *control.Client, path string, o node.AddOptions, quiet bool) (node.Added, error) {
 	if path == "" {
 		return node.Added{}, usage("PATH is empty")
 	}
@@ -78,7 +78,7 @@ func (a *app) importPath(ctx context.Context, c *api.Client, path string, o node
 	}
 	o.Profile = a.settings.Profile
 	added, err := withProgress(a, quiet, false, func(show func(node.Progress)) (node.Added, error) {
-		return api.Add.Call(ctx, c, api.AddRequest{Path: abs, AddOptions: o}, show)
+		return control.Add.Call(ctx, c, control.AddRequest{Path: abs, AddOptions: o}, show)
 	})
 	a.reportImport(added)
 	return added, err

@@ -13,8 +13,8 @@ import (
 	"github.com/gofrs/flock"
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/disk"
-	"github.com/tensorswap/tswap/internal/hub"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/hub"
+	"github.com/tensorswap/tswap/internal/system/disk"
 	"github.com/tensorswap/tswap/node"
 )
 

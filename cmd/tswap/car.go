@@ -15,8 +15,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/tensorswap/tswap/internal/api"
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/internal/system/disk"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -57,7 +57,7 @@ func (a *app) carImport() *cobra.Command {
 			}
 			defer in.Close()
 		}
-		return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+		return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
 			var imported node.Imported
 			moved := new(tally)
 			if info, err := in.Stat(); err == nil && info.Mode().IsRegular() {
@@ -115,8 +115,8 @@ func (a *app) carExport() *cobra.Command {
 		if f, ok := a.stdout.(*os.File); output == "" || output == "-" && ok && term.IsTerminal(int(f.Fd())) {
 			return usage("a CAR is not text; name a file with -o, or use a pipe")
 		}
-		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
-			request := api.RefRequest{Ref: args[0], FetchOptions: fetching()}
+		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
+			request := control.RefRequest{Ref: args[0], FetchOptions: fetching()}
 			if output == "-" {
 				return c.ExportCAR(ctx, request, a.stdout)
 			}
@@ -189,13 +189,13 @@ func (t *tally) Write(p []byte) (int, error) {
 
 // show runs do, and shows the count meanwhile.
 func (t *tally) show(a *app, quiet bool, do func() error) error {
-	_, err := withProgress(a, quiet, false, func(show func(node.Progress)) (api.None, error) {
+	_, err := withProgress(a, quiet, false, func(show func(node.Progress)) (control.None, error) {
 		ended := make(chan error, 1)
 		go func() { ended <- do() }()
 		for tick := time.Tick(100 * time.Millisecond); ; {
 			select {
 			case err := <-ended:
-				return api.None{}, err
+				return control.None{}, err
 			case <-tick:
 				if show != nil {
 					show(node.Progress{Done: t.done.Load(), Total: t.total})

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
-	"github.com/tensorswap/tswap/internal/config"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 )
 
 func (a *app) cat() *cobra.Command {
@@ -22,8 +22,8 @@ func (a *app) cat() *cobra.Command {
 	cmd.Flags().Var(&length, "length", "write at most this `SIZE`")
 	fetching := a.fetchFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
-			request := api.CatRequest{Ref: args[0], FetchOptions: fetching(), Offset: int64(offset)}
+		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
+			request := control.CatRequest{Ref: args[0], FetchOptions: fetching(), Offset: int64(offset)}
 			if cmd.Flags().Changed("length") {
 				request.Length = new(int64(length))
 			}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/config"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
 )
 
 func (a *app) config() *cobra.Command {

@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/internal/address"
-	"github.com/tensorswap/tswap/internal/api"
-	"github.com/tensorswap/tswap/internal/config"
-	"github.com/tensorswap/tswap/internal/repo"
+	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/node"
 	"github.com/tensorswap/tswap/scheduler"
 )
@@ -37,7 +37,7 @@ const (
 
 // call runs do against the repo's daemon, or else against a node that lives
 // only as long as the call.
-func (a *app) call(cmd *cobra.Command, needs reach, do func(context.Context, *api.Client) error) error {
+func (a *app) call(cmd *cobra.Command, needs reach, do func(context.Context, *control.Client) error) error {
 	dir, err := a.load(cmd)
 	if err != nil {
 		return err
@@ -55,7 +55,7 @@ func (a *app) call(cmd *cobra.Command, needs reach, do func(context.Context, *ap
 	if n == nil {
 		return do(cmd.Context(), client)
 	}
-	client, server := api.Embed(n)
+	client, server := control.Embed(n)
 	err = do(cmd.Context(), client)
 	if closeErr := server.Close(); err == nil {
 		err = closeErr
@@ -79,7 +79,7 @@ func (a *app) flagged(name string) bool {
 
 // claim starts a node on the repo or, if a daemon has the repo, returns a client
 // of that. While another command has the repo, it waits.
-func (a *app) claim(ctx context.Context, dir repo.Dir, cfg node.Config) (*node.Node, *api.Client, error) {
+func (a *app) claim(ctx context.Context, dir repo.Dir, cfg node.Config) (*node.Node, *control.Client, error) {
 	started, announced := time.Now(), false
 	for {
 		n, err := node.New(cfg)
@@ -90,12 +90,12 @@ func (a *app) claim(ctx context.Context, dir repo.Dir, cfg node.Config) (*node.N
 			return n, nil, err
 		}
 		find, cancel := context.WithTimeout(ctx, findTimeout)
-		client, id, err := api.Find(find, dir)
+		client, id, err := control.Find(find, dir)
 		cancel()
 		if err == nil {
 			return nil, client, a.checkDaemon(id)
 		}
-		if _, refused := errors.AsType[*api.Error](err); refused {
+		if _, refused := errors.AsType[*control.Error](err); refused {
 			return nil, nil, err
 		}
 		if !announced && time.Since(started) > quietWait {
@@ -111,7 +111,7 @@ func (a *app) claim(ctx context.Context, dir repo.Dir, cfg node.Config) (*node.N
 }
 
 // checkDaemon says which of the flags the running daemon will not heed.
-func (a *app) checkDaemon(daemon api.Identity) error {
+func (a *app) checkDaemon(daemon control.Identity) error {
 	if a.settings.Node.Network == node.Private && daemon.Network != node.Private {
 		return fmt.Errorf("the network is set to private, but the daemon on %s is on the public one; restart it, or use another --repo", a.settings.Node.Repo)
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 )
 
 func (a *app) daemon() *cobra.Command {
@@ -20,8 +20,8 @@ it. It prints a line that begins with "ready" once it can be reached.`,
   tswap daemon --network private --peer ADDR --upload-limit 50MB`,
 		Args: takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.serve(cmd, func(ctx context.Context, c *api.Client, own bool) error {
-				id, err := api.ID.Call(ctx, c, api.None{}, nil)
+			return a.serve(cmd, func(ctx context.Context, c *control.Client, own bool) error {
+				id, err := control.ID.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
 				}
@@ -49,7 +49,7 @@ func daemonFlags(cmd *cobra.Command) {
 // serve calls start with a client of the repo's daemon. If none was running, this
 // process becomes it, and own is set: it then serves until it is interrupted,
 // which is its proper end.
-func (a *app) serve(cmd *cobra.Command, start func(ctx context.Context, c *api.Client, own bool) error) error {
+func (a *app) serve(cmd *cobra.Command, start func(ctx context.Context, c *control.Client, own bool) error) error {
 	dir, err := a.load(cmd)
 	if err != nil {
 		return err
@@ -63,7 +63,7 @@ func (a *app) serve(cmd *cobra.Command, start func(ctx context.Context, c *api.C
 	if n == nil {
 		return start(ctx, client, false)
 	}
-	server, err := api.Listen(n, api.Options{HTTP: a.settings.HTTP, HeldOnly: a.settings.HTTPHeldOnly, Timeout: a.settings.Timeout, Doors: a.settings.Doors})
+	server, err := control.Listen(n, control.Options{HTTP: a.settings.HTTP, HeldOnly: a.settings.HTTPHeldOnly, Timeout: a.settings.Timeout, Doors: a.settings.Doors})
 	if err != nil {
 		return err
 	}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/node"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -20,8 +20,8 @@ It fails if a check does; a warning is no failure.`,
 		Example: `  tswap doctor`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
-				list, err := api.Doctor.Call(ctx, c, api.None{}, nil)
+			return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
+				list, err := control.Doctor.Call(ctx, c, control.None{}, nil)
 				if err == nil {
 					err = a.print(list, func() error {
 						return table(a, "CHECK STATUS DETAIL", list.Checks, func(c node.Check) []string { return []string{c.Name, c.Status, c.Detail} })

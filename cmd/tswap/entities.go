@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
-	"github.com/tensorswap/tswap/internal/doors/pipedoor"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/doors/pipedoor"
 )
 
 func (a *app) entities() *cobra.Command {
@@ -32,9 +32,9 @@ list the entities there, each with its CID. --json shows their whole headers.`,
 			if len(args) > 0 {
 				q.Match = args[0]
 			}
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) (err error) {
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) (err error) {
 				found := foundEntities{Entities: []pipedoor.Entity{}}
-				found.Documents, err = api.Entities.Call(ctx, c, q, func(e pipedoor.Entity) { found.Entities = append(found.Entities, e) })
+				found.Documents, err = control.Entities.Call(ctx, c, q, func(e pipedoor.Entity) { found.Entities = append(found.Entities, e) })
 				if err != nil {
 					return err
 				}
@@ -52,7 +52,7 @@ list the entities there, each with its CID. --json shows their whole headers.`,
 }
 
 type foundEntities struct {
-	api.Documents
+	control.Documents
 	Entities []pipedoor.Entity `json:"entities"`
 }
 

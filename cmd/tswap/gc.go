@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 )
 
 func (a *app) gc() *cobra.Command {
@@ -19,8 +19,8 @@ but a download that is not pinned is no longer served afterwards.`,
 		Example: `  tswap pin rm CID && tswap gc`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				done, err := api.GC.Call(ctx, c, api.None{}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				done, err := control.GC.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
 				}

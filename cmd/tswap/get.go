@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -52,10 +52,10 @@ REF is CID[/path], /ipfs/…, ipfs://… or a gateway URL.`,
 		if o.Dir, err = absolute("."); err != nil && !filepath.IsAbs(o.Output) {
 			return err
 		}
-		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
+		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
 			o.FetchOptions = fetching()
 			got, err := withProgress(a, quiet, true, func(show func(node.Progress)) (node.Got, error) {
-				return api.Get.Call(ctx, c, api.GetRequest{Ref: args[0], GetOptions: o}, show)
+				return control.Get.Call(ctx, c, control.GetRequest{Ref: args[0], GetOptions: o}, show)
 			})
 			if err != nil {
 				return err

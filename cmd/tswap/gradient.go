@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -40,8 +40,8 @@ func (a *app) gradientSend() *cobra.Command {
 			if o.Round == "" {
 				return usage("--round is missing")
 			}
-			return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
-				sent, err := api.GradientSend.Call(ctx, c, api.SendRequest{Path: path, SendOptions: o}, nil)
+			return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
+				sent, err := control.GradientSend.Call(ctx, c, control.SendRequest{Path: path, SendOptions: o}, nil)
 				if err != nil {
 					return err
 				}
@@ -65,8 +65,8 @@ func (a *app) gradientSend() *cobra.Command {
 }
 
 // contributionsOf runs an op that lists contributions, and prints them.
-func (a *app) contributionsOf(cmd *cobra.Command, op api.Op[api.RoundRequest, api.None, api.Contributions], in api.RoundRequest) error {
-	return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
+func (a *app) contributionsOf(cmd *cobra.Command, op control.Op[control.RoundRequest, control.None, control.Contributions], in control.RoundRequest) error {
+	return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
 		list, err := op.Call(ctx, c, in, nil)
 		if err != nil {
 			return err
@@ -86,7 +86,7 @@ func (a *app) gradientList() *cobra.Command {
 		Example: `  tswap gradient ls`,
 		Args:    takes("[ROUND]"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.contributionsOf(cmd, api.GradientList, api.RoundRequest{Round: append(args, "")[0]})
+			return a.contributionsOf(cmd, control.GradientList, control.RoundRequest{Round: append(args, "")[0]})
 		},
 	}
 }
@@ -99,7 +99,7 @@ func (a *app) gradientRemove() *cobra.Command {
 		Example: `  tswap gradient rm 7 --sender ID`,
 		Args:    takes("ROUND"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.contributionsOf(cmd, api.GradientRemove, api.RoundRequest{Round: args[0], Sender: sender})
+			return a.contributionsOf(cmd, control.GradientRemove, control.RoundRequest{Round: args[0], Sender: sender})
 		},
 	}
 	cmd.Flags().StringVar(&sender, "sender", "", "delete only what the peer with this `ID` sent")
@@ -124,9 +124,9 @@ func (a *app) gradientAggregate() *cobra.Command {
 			if o.Senders > 0 {
 				needs = online
 			}
-			return a.call(cmd, needs, func(ctx context.Context, c *api.Client) error {
+			return a.call(cmd, needs, func(ctx context.Context, c *control.Client) error {
 				o.Timeout = a.settings.Timeout
-				mean, err := api.GradientAggregate.Call(ctx, c, api.AggregateRequest{Round: args[0], AggregateOptions: o}, nil)
+				mean, err := control.GradientAggregate.Call(ctx, c, control.AggregateRequest{Round: args[0], AggregateOptions: o}, nil)
 				if err != nil {
 					return err
 				}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 )
 
 func (a *app) id() *cobra.Command {
@@ -18,8 +18,8 @@ func (a *app) id() *cobra.Command {
 		Example: `  tswap id --json`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				id, err := api.ID.Call(ctx, c, api.None{}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				id, err := control.ID.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
 				}
@@ -32,7 +32,7 @@ func (a *app) id() *cobra.Command {
 	}
 }
 
-func (a *app) printIdentity(id api.Identity) error {
+func (a *app) printIdentity(id control.Identity) error {
 	err := errors.Join(a.line("id       %s", id.ID), a.line("network  %s", id.Network))
 	for _, addr := range id.Addrs {
 		err = errors.Join(err, a.line("address  %s", addr))

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -22,8 +22,8 @@ func (a *app) inspect() *cobra.Command {
 	}
 	fetching := a.fetchFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
-			found, err := api.Inspect.Call(ctx, c, api.RefRequest{Ref: args[0], FetchOptions: fetching()}, nil)
+		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
+			found, err := control.Inspect.Call(ctx, c, control.RefRequest{Ref: args[0], FetchOptions: fetching()}, nil)
 			if err != nil {
 				return err
 			}

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -18,8 +18,8 @@ func (a *app) ls() *cobra.Command {
 	}
 	fetching := a.fetchFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
-			list, err := api.List.Call(ctx, c, api.RefRequest{Ref: args[0], FetchOptions: fetching()}, nil)
+		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
+			list, err := control.List.Call(ctx, c, control.RefRequest{Ref: args[0], FetchOptions: fetching()}, nil)
 			if err != nil {
 				return err
 			}

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/tensorswap/tswap/internal/config"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
 	"github.com/tensorswap/tswap/node"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/config"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
 )
 
 func TestMain(m *testing.M) {

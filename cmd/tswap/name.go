@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 )
 
 func (a *app) name() *cobra.Command {
@@ -23,8 +23,8 @@ func (a *app) name() *cobra.Command {
 alive; without one the network forgets it after 48 hours.`,
 		Example: `  tswap name publish "$(tswap add -q ./model)"
   tswap get /ipns/k51…    # on another machine: the newest version`,
-	}, func(ctx context.Context, c *api.Client, request api.RefRequest) error {
-		published, err := api.Publish.Call(ctx, c, request, nil)
+	}, func(ctx context.Context, c *control.Client, request control.RefRequest) error {
+		published, err := control.Publish.Call(ctx, c, request, nil)
 		if err != nil {
 			return err
 		}
@@ -35,8 +35,8 @@ alive; without one the network forgets it after 48 hours.`,
 		Short: "Print the /ipfs/ path that an IPNS name or a DNSLink has now",
 		Example: `  tswap name resolve /ipns/k51…
   tswap name resolve /ipns/models.example.org/llama`,
-	}, func(ctx context.Context, c *api.Client, request api.RefRequest) error {
-		resolved, err := api.Resolve.Call(ctx, c, request, nil)
+	}, func(ctx context.Context, c *control.Client, request control.RefRequest) error {
+		resolved, err := control.Resolve.Call(ctx, c, request, nil)
 		if err != nil {
 			return err
 		}
@@ -46,11 +46,11 @@ alive; without one the network forgets it after 48 hours.`,
 }
 
 // nameCommand completes a command that takes a ref to the network, and fetches no block.
-func (a *app) nameCommand(cmd *cobra.Command, run func(context.Context, *api.Client, api.RefRequest) error) *cobra.Command {
-	var request api.RefRequest
+func (a *app) nameCommand(cmd *cobra.Command, run func(context.Context, *control.Client, control.RefRequest) error) *cobra.Command {
+	var request control.RefRequest
 	cmd.Args = takes("REF")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
+		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
 			request.Ref, request.Timeout = args[0], a.settings.Timeout
 			return run(ctx, c, request)
 		})

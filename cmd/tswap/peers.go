@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -19,8 +19,8 @@ func (a *app) peers() *cobra.Command {
   tswap peers unban ID`,
 		Args: takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				list, err := api.Peers.Call(ctx, c, api.None{}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				list, err := control.Peers.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
 				}
@@ -39,9 +39,9 @@ func (a *app) peers() *cobra.Command {
 		Example: `  tswap peers unban ID`,
 		Args:    takes("ID"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				request := api.PeerRequest{ID: args[0]}
-				if _, err := api.Unban.Call(ctx, c, request, nil); err != nil {
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				request := control.PeerRequest{ID: args[0]}
+				if _, err := control.Unban.Call(ctx, c, request, nil); err != nil {
 					return err
 				}
 				return a.print(request, func() error { return a.line("lifted the ban on %s", args[0]) })

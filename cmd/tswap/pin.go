@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -39,10 +39,10 @@ func (a *app) pinAdd() *cobra.Command {
 	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "print the CID alone")
 	fetching := a.fetchFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return a.call(cmd, online, func(ctx context.Context, c *api.Client) error {
+		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
 			o.FetchOptions = fetching()
 			pinned, err := withProgress(a, quiet, true, func(show func(node.Progress)) (node.Transfer, error) {
-				return api.PinAdd.Call(ctx, c, api.PinRequest{Ref: args[0], PinOptions: o}, show)
+				return control.PinAdd.Call(ctx, c, control.PinRequest{Ref: args[0], PinOptions: o}, show)
 			})
 			if err != nil {
 				return err
@@ -66,8 +66,8 @@ func (a *app) pinRemove() *cobra.Command {
   tswap pin rm org/model`,
 		Args: takes("REF"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				gone, err := api.PinRemove.Call(ctx, c, api.RefRequest{Ref: args[0]}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				gone, err := control.PinRemove.Call(ctx, c, control.RefRequest{Ref: args[0]}, nil)
 				if err != nil {
 					return err
 				}
@@ -85,8 +85,8 @@ func (a *app) pinList() *cobra.Command {
 		Example: `  tswap pin ls`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				list, err := api.PinList.Call(ctx, c, api.PinListRequest{Unchecked: quiet && !a.json}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				list, err := control.PinList.Call(ctx, c, control.PinListRequest{Unchecked: quiet && !a.json}, nil)
 				if err != nil {
 					return err
 				}

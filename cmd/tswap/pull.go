@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/doors"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/doors"
 	"github.com/tensorswap/tswap/node"
 )
 

@@ -15,8 +15,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/tensorswap/tswap/internal/config"
-	"github.com/tensorswap/tswap/internal/repo"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
+	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/internal/version"
 )
 

@@ -14,8 +14,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/tensorswap/tswap/internal/config"
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
+	"github.com/tensorswap/tswap/internal/content/synth"
 )
 
 // These are the commands that the scripts in testdata have beyond testscript's own.

@@ -7,14 +7,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/session"
 )
 
 func (a *app) sessions() *cobra.Command {
 	list := func(cmd *cobra.Command, _ []string) error {
-		return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-			list, err := api.Sessions.Call(ctx, c, api.None{}, nil)
+		return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+			list, err := control.Sessions.Call(ctx, c, control.None{}, nil)
 			if err != nil {
 				return err
 			}
@@ -39,15 +39,15 @@ func (a *app) sessions() *cobra.Command {
 	}
 	cmd.AddCommand(
 		&cobra.Command{Use: "ls", Short: "List the fetches that run, and the last few that ended", Example: "  tswap sessions ls --json", Args: takes(), RunE: list},
-		a.control("pause", "paused", "Stop a fetch from asking for more", api.Pause),
-		a.control("resume", "resumed", "Let a paused fetch go on", api.Resume),
-		a.control("cancel", "cancelled", "End a fetch, keeping what has arrived", api.Cancel),
+		a.control("pause", "paused", "Stop a fetch from asking for more", control.Pause),
+		a.control("resume", "resumed", "Let a paused fetch go on", control.Resume),
+		a.control("cancel", "cancelled", "End a fetch, keeping what has arrived", control.Cancel),
 		a.watch(),
 	)
 	return cmd
 }
 
-func (a *app) control(verb, done, short string, op api.Op[api.SessionRequest, api.None, api.None]) *cobra.Command {
+func (a *app) control(verb, done, short string, op control.Op[control.SessionRequest, control.None, control.None]) *cobra.Command {
 	return &cobra.Command{
 		Use:     verb + " ID",
 		Short:   short,
@@ -58,8 +58,8 @@ func (a *app) control(verb, done, short string, op api.Op[api.SessionRequest, ap
 			if err != nil {
 				return usage("%q is not a session's number", args[0])
 			}
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				request := api.SessionRequest{ID: id}
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				request := control.SessionRequest{ID: id}
 				if _, err := op.Call(ctx, c, request, nil); err != nil {
 					return err
 				}
@@ -80,13 +80,13 @@ func (a *app) watch() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c, _, err := api.Find(cmd.Context(), dir)
+			c, _, err := control.Find(cmd.Context(), dir)
 			if err != nil {
 				return fmt.Errorf("no daemon is running on %s, so there is nothing to watch", dir)
 			}
 			ctx, cancel := context.WithCancelCause(cmd.Context())
 			defer cancel(nil)
-			_, err = api.Watch.Call(ctx, c, api.None{}, func(e session.Event) {
+			_, err = control.Watch.Call(ctx, c, control.None{}, func(e session.Event) {
 				if err := a.print(e, func() error { return a.line("%d %s%s", e.Session, e.Kind, eventDetail(e)) }); err != nil {
 					cancel(err)
 				}

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/internal/address"
-	"github.com/tensorswap/tswap/internal/api"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -32,7 +32,7 @@ another machine. It serves until Ctrl-C; if a daemon is running, that serves ins
   tswap share --network private ./model`,
 		Args: takes("PATH"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.serve(cmd, func(ctx context.Context, c *api.Client, own bool) error {
+			return a.serve(cmd, func(ctx context.Context, c *control.Client, own bool) error {
 				started := time.Now()
 				added, err := a.importPath(ctx, c, args[0], o, false)
 				if err != nil {
@@ -66,9 +66,9 @@ another machine. It serves until Ctrl-C; if a daemon is running, that serves ins
 
 // awaitReach returns the node's identity. If the node is this command's own, and
 // may yet get an address that works from afar, it first gives that a moment.
-func (a *app) awaitReach(ctx context.Context, c *api.Client, own bool, started time.Time) (api.Identity, error) {
+func (a *app) awaitReach(ctx context.Context, c *control.Client, own bool, started time.Time) (control.Identity, error) {
 	for first := true; ; first = false {
-		id, err := api.ID.Call(ctx, c, api.None{}, nil)
+		id, err := control.ID.Call(ctx, c, control.None{}, nil)
 		seeking := own && (id.Network == node.Public || len(a.settings.Node.Relays) > 0) && !address.AllLoopback(id.ShareAddrs)
 		if err != nil || !seeking || address.AnyPublic(id.ShareAddrs) || time.Since(started) > reachPatience {
 			return id, err
@@ -81,7 +81,7 @@ func (a *app) awaitReach(ctx context.Context, c *api.Client, own bool, started t
 }
 
 // getLine returns the command that fetches what was shared from path.
-func getLine(cid, path string, id api.Identity) string {
+func getLine(cid, path string, id control.Identity) string {
 	words := []string{"tswap", "get", cid}
 	for _, addr := range id.ShareAddrs {
 		words = append(words, "--from", addr)

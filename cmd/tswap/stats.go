@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -17,8 +17,8 @@ func (a *app) stats() *cobra.Command {
 		Example: `  tswap stats`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				s, err := api.Stats.Call(ctx, c, api.None{}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				s, err := control.Stats.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
 				}

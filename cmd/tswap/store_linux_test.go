@@ -20,7 +20,7 @@ import (
 	"github.com/ipld/go-car/v2/storage"
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // TestFullDisks runs itself again in a mount namespace, where it may mount a tmpfs.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
-	"github.com/tensorswap/tswap/internal/repo"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/internal/system/repo"
 )
 
 func (a *app) swarmKey() *cobra.Command {
@@ -45,8 +45,8 @@ connects only to nodes, tswap or kubo, that have the same one in their repos.`,
 
 // checkExposure comes before content is added. It says, once for each repo, that
 // the content will be public, and refuses if the repo's settings say otherwise.
-func (a *app) checkExposure(ctx context.Context, c *api.Client) error {
-	access, err := api.Access.Call(ctx, c, api.None{}, nil)
+func (a *app) checkExposure(ctx context.Context, c *control.Client) error {
+	access, err := control.Access.Call(ctx, c, control.None{}, nil)
 	if err != nil || !access.Exposed {
 		return err
 	}

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
-	"github.com/tensorswap/tswap/internal/doors"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/doors"
 )
 
 func (a *app) token() *cobra.Command {
@@ -24,7 +24,7 @@ func (a *app) token() *cobra.Command {
 }
 
 func (a *app) tokenCreate() *cobra.Command {
-	var in api.TokenRequest
+	var in control.TokenRequest
 	cmd := &cobra.Command{
 		Use:     "create --scope read|write",
 		Short:   "Make a token and print it, this once",
@@ -34,8 +34,8 @@ func (a *app) tokenCreate() *cobra.Command {
 			if in.Scope == "" {
 				return usage("--scope is missing: read or write")
 			}
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				t, err := api.TokenCreate.Call(ctx, c, in, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				t, err := control.TokenCreate.Call(ctx, c, in, nil)
 				if err != nil {
 					return err
 				}
@@ -55,8 +55,8 @@ func (a *app) tokenList() *cobra.Command {
 		Example: `  tswap token ls`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				list, err := api.TokenList.Call(ctx, c, api.None{}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				list, err := control.TokenList.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
 				}
@@ -77,8 +77,8 @@ func (a *app) tokenRevoke() *cobra.Command {
 		Example: `  tswap token revoke 3f9a1c0b7d2e`,
 		Args:    takes("ID"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				t, err := api.TokenRevoke.Call(ctx, c, api.RevokeRequest{ID: args[0]}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				t, err := control.TokenRevoke.Call(ctx, c, control.RevokeRequest{ID: args[0]}, nil)
 				if err != nil {
 					return err
 				}

@@ -9,13 +9,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
 func (a *app) verify() *cobra.Command {
 	var (
-		request api.VerifyRequest
+		request control.VerifyRequest
 		quiet   bool
 	)
 	cmd := &cobra.Command{
@@ -44,10 +44,10 @@ file and tensor. The exit code is 1 unless all is whole in the end.
 		} else if cmd.Flags().Changed("from") {
 			return usage("--from is for --repair")
 		}
-		return a.call(cmd, needs, func(ctx context.Context, c *api.Client) error {
+		return a.call(cmd, needs, func(ctx context.Context, c *control.Client) error {
 			request.FetchOptions = fetching()
 			found, err := withProgress(a, quiet, false, func(show func(node.Progress)) (node.Verified, error) {
-				return api.Verify.Call(ctx, c, request, show)
+				return control.Verify.Call(ctx, c, request, show)
 			})
 			if err != nil {
 				return err

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/content/synth"
 )
 
 var crashCommands = []string{"add", "get", "pin add", "gc"}

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/content/synth"
 )
 
 const ballast = 64 << 20

@@ -7,7 +7,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // maxWarm keeps Warm from reading a model that is unlikely to fit in memory.

@@ -21,7 +21,7 @@ import (
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // Errors that callers tell apart.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 
-	"github.com/tensorswap/tswap/internal/crc"
+	"github.com/tensorswap/tswap/internal/system/crc"
 )
 
 const sumSize = 4

@@ -9,7 +9,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // Badger writes through memory maps of sparse files, so a full disk kills the

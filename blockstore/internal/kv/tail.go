@@ -4,7 +4,7 @@ import (
 	"errors"
 	"os"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // tail follows a file that Badger is appending to.

@@ -6,7 +6,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 func TestALongWriteClaimsAheadOnlyUntilItsSyncAndWhileThereIsRoom(t *testing.T) {

@@ -24,7 +24,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 	"github.com/tensorswap/tswap/internal/wire"
 )
 

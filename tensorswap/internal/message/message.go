@@ -12,7 +12,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 )
 
 // Version is the envelope version that this package reads and writes.

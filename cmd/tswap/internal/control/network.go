@@ -1,0 +1,53 @@
+package control
+
+import (
+	"context"
+
+	"github.com/tensorswap/tswap/node"
+)
+
+func networkRoutes() []route { return []route{Peers, Unban, Access, Doctor, Publish, Resolve} }
+
+type (
+	// PeerRequest names a peer.
+	PeerRequest struct {
+		ID string `json:"id"`
+	}
+	// PeerList is from Peers.
+	PeerList struct {
+		Peers []node.Peer `json:"peers"`
+	}
+	// Exposure is from Access.
+	Exposure struct {
+		Exposed bool `json:"exposed"`
+	}
+	// CheckList is from Doctor.
+	CheckList struct {
+		Checks []node.Check `json:"checks"`
+	}
+	// Resolved is from Resolve.
+	Resolved struct {
+		Path string `json:"path"`
+	}
+)
+
+// The ops on the network.
+var (
+	Peers  = plain("peers", func(n *node.Node, _ None) (PeerList, error) { return PeerList{n.Peers()}, nil })
+	Unban  = plain("peers/unban", func(n *node.Node, in PeerRequest) (None, error) { return None{}, n.Unban(in.ID) })
+	Access = plain("access", func(n *node.Node, _ None) (Exposure, error) { return Exposure{n.Exposed()}, nil })
+
+	Doctor = Op[None, None, CheckList]{"doctor", func(ctx context.Context, s *Server, _ None, _ func(None)) (CheckList, error) {
+		checks, err := s.node.Doctor(ctx)
+		return CheckList{checks}, err
+	}}
+
+	Publish = Op[RefRequest, None, node.Published]{"name/publish", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (node.Published, error) {
+		return s.node.Publish(ctx, in.Ref, in.FetchOptions)
+	}}
+
+	Resolve = Op[RefRequest, None, Resolved]{"name/resolve", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (Resolved, error) {
+		path, err := s.node.Resolve(ctx, in.Ref, in.FetchOptions)
+		return Resolved{path}, err
+	}}
+)
