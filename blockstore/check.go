@@ -105,35 +105,13 @@ func checkedKey(c cid.Cid) []byte {
 // keeps the references of a block that it cannot find.
 func (s *Store) CheckPin(ctx context.Context, p Pin) error {
 	started := time.Now()
-	check := pinCheck{store: s, since: p.Added, untouched: map[string]bool{}}
+	check := pinCheck{store: s, since: p.Added, leaves: map[id]struct{}{}, untouched: map[string]bool{}}
 	if b, err := s.db.Get(checkedKey(p.CID), nil); err == nil && len(b) == 8 {
 		check.since = time.Unix(max(int64(binary.LittleEndian.Uint64(b)), p.Added.Unix()), 0)
 	}
-	seen := map[id]struct{}{}
-	walked := map[cid.Cid]struct{}{}
-	for todo := []dag.Link{{CID: p.CID}}; len(todo) > 0; {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		c := todo[len(todo)-1].CID
-		todo = todo[:len(todo)-1]
-		if _, ok := walked[c]; ok {
-			continue
-		}
-		if s.mayHaveLinks(c) {
-			walked[c] = struct{}{}
-			data, err := s.Read(c, nil)
-			if err != nil {
-				return err
-			}
-			links, _ := dag.Links(c, data) // an intact block that is malformed links to nothing
-			todo = append(todo, links...)
-		} else if _, ok := seen[s.idOf(c)]; !ok {
-			seen[s.idOf(c)] = struct{}{}
-			if err := check.leaf(c); err != nil {
-				return err
-			}
-		}
+	walk := Walk{Visit: check.visit, ForgetLeaves: true}
+	if err := walk.From(ctx, p.CID); err != nil {
+		return cmp.Or(ctx.Err(), err)
 	}
 	if check.buf != nil {
 		s.noteChecked(p.CID, started)
@@ -154,8 +132,27 @@ func (s *Store) noteChecked(c cid.Cid, at time.Time) {
 type pinCheck struct {
 	store     *Store
 	since     time.Time
+	leaves    map[id]struct{} // that have been checked
 	untouched map[string]bool // by path
 	buf       []byte          // nil until a file has had to be read
+}
+
+func (k *pinCheck) visit(l Link) ([]Link, error) {
+	s := k.store
+	if s.mayHaveLinks(l.CID) {
+		data, err := s.Read(l.CID, nil)
+		if err != nil {
+			return nil, err
+		}
+		links, _ := dag.Links(l.CID, data) // an intact block that is malformed links to nothing
+		return links, nil
+	}
+	leaf := s.idOf(l.CID)
+	if _, checked := k.leaves[leaf]; checked {
+		return nil, nil
+	}
+	k.leaves[leaf] = struct{}{}
+	return nil, k.leaf(l.CID)
 }
 
 func (k *pinCheck) leaf(c cid.Cid) error {

@@ -39,7 +39,7 @@ func (s *Store) GC(ctx context.Context) (GCResult, error) {
 	if err != nil {
 		return GCResult{}, err
 	}
-	c := &collection{store: s, pinned: map[id]struct{}{}, walked: map[cid.Cid]struct{}{}}
+	c := &collection{store: s, pinned: map[id]struct{}{}}
 	if err := c.mark(ctx); err != nil {
 		return GCResult{}, err
 	}
@@ -58,7 +58,6 @@ func (s *Store) GC(ctx context.Context) (GCResult, error) {
 type collection struct {
 	store  *Store
 	pinned map[id]struct{}
-	walked map[cid.Cid]struct{} // blocks whose links have been followed
 	result GCResult
 }
 
@@ -67,38 +66,34 @@ func (c *collection) mark(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	walk := Walk{Visit: c.visit, ForgetLeaves: true}
 	for _, p := range pins {
-		for todo := []dag.Link{{CID: p.CID}}; len(todo) > 0; {
-			if err := ctx.Err(); err != nil {
-				return err
-			}
-			last := len(todo) - 1
-			links, err := c.visit(todo[last])
-			if err != nil {
-				return fmt.Errorf("nothing was collected, because pin %[1]s is not whole: %[2]w; "+
-					"mend it with `tswap verify --repair %[1]s`, or give it up with `tswap pin rm %[1]s`", p.CID, err)
-			}
-			todo = append(todo[:last], links...)
+		err := walk.From(ctx, p.CID)
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if err != nil {
+			return fmt.Errorf("nothing was collected, because pin %[1]s is not whole: %[2]w; "+
+				"mend it with `tswap verify --repair %[1]s`, or give it up with `tswap pin rm %[1]s`", p.CID, err)
 		}
 	}
-	c.walked = nil
 	return nil
 }
 
-// visit marks a block and returns the links that are still to follow.
-func (c *collection) visit(l dag.Link) ([]dag.Link, error) {
+// visit marks a block and returns its links.
+func (c *collection) visit(l Link) ([]Link, error) {
 	s := c.store
 	c.pinned[s.idOf(l.CID)] = struct{}{}
-	if _, seen := c.walked[l.CID]; seen || !s.mayHaveLinks(l.CID) {
+	if !s.mayHaveLinks(l.CID) {
 		return nil, nil
 	}
 	data, err := s.Read(l.CID, nil)
 	if errors.Is(err, ErrNotFound) && l.CID.Type() == cid.DagProtobuf && tooSmallForLinks(l) {
 		return nil, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
-	c.walked[l.CID] = struct{}{}
 	if n, err := dag.Decode(l.CID, data); err == nil {
 		return n.Links, nil
 	}

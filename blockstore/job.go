@@ -138,6 +138,15 @@ func (s *Store) write(c cid.Cid, data []byte) error {
 	if needed, err := needsStoring(c, data); !needed {
 		return err
 	}
+	if err := s.putData(c, data); err != nil {
+		return err
+	}
+	s.wrote(c)
+	return nil
+}
+
+// putData stores a block unless an intact copy is there.
+func (s *Store) putData(c cid.Cid, data []byte) error {
 	stripe := s.stripe(c)
 	stripe.Lock()
 	defer stripe.Unlock()
@@ -192,10 +201,18 @@ func (j *Job) Refer(c cid.Cid, data []byte, ref Ref) error {
 	}
 	j.hold(c)
 	j.mayLeave.Store(true)
-	s, key := j.store, blockKey(c, refsSuffix)
 	at := place{filepath.Clean(ref.Path), ref.Offset, data[:ref.Skip], data[ref.Skip+ref.Length:]}
 	r := refs{size: len(data), sum: crc.Update(0, data), flag: flagOf(c, data)}
+	if err := j.store.putRef(c, r, at); err != nil {
+		return err
+	}
+	j.store.wrote(c)
+	return nil
+}
 
+// putRef adds a place to those that the store knows for a block, which r describes.
+func (s *Store) putRef(c cid.Cid, r refs, at place) error {
+	key := blockKey(c, refsSuffix)
 	stripe := s.stripe(c)
 	stripe.Lock()
 	defer stripe.Unlock()

@@ -83,6 +83,7 @@ type Store struct {
 	jobs   jobs
 
 	releases atomic.Uint64
+	onWrite  atomic.Pointer[func(cid.Cid)]
 
 	// A stripe is held to change a block's keys after reading them.
 	stripes    [64]sync.Mutex
@@ -156,6 +157,18 @@ func create(dir string) error {
 		return err
 	}
 	return nil
+}
+
+// OnWrite has the store call f after each block that is written or referred to, as soon as
+// a read can find it. f must be quick and safe for concurrent use. It replaces any earlier
+// one: a node's store has one already, by which the node serves the peers that are waiting.
+func (s *Store) OnWrite(f func(cid.Cid)) { s.onWrite.Store(&f) }
+
+// wrote calls the function that OnWrite was given. The caller holds no lock.
+func (s *Store) wrote(c cid.Cid) {
+	if f := s.onWrite.Load(); f != nil && *f != nil {
+		(*f)(c)
+	}
 }
 
 // Sync makes every earlier write durable. It does not sync the files that

@@ -4,21 +4,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"path/filepath"
-	"strings"
-	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/system/disk"
-	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/model"
+	"github.com/tensorswap/tswap/node/internal/catalog"
+	"github.com/tensorswap/tswap/node/internal/failure"
+	"github.com/tensorswap/tswap/node/internal/ingest"
 )
-
-// fileSyncers is how many files that are added in place are synced at once.
-const fileSyncers = 32
 
 // AddOptions adjusts Add.
 type AddOptions struct {
@@ -53,72 +46,32 @@ type Added struct {
 func (n *Node) Add(ctx context.Context, path string, o AddOptions) (Added, error) {
 	profile, err := model.ParseProfile(string(o.Profile))
 	if err != nil {
-		return Added{}, invalid("%v", err)
+		return Added{}, failure.Invalid("%v", err)
 	}
-	if err := checkPinName(o.Name); err != nil {
+	if err := catalog.CheckName(o.Name); err != nil {
 		return Added{}, err
 	}
-	ctx, leave, err := n.enter(ctx)
+	ctx, leave, err := n.calls.Enter(ctx)
 	if err != nil {
 		return Added{}, err
 	}
 	defer leave()
 	job := n.store.Begin()
 	defer job.End()
-	var done, total atomic.Int64
-	defer report(o.Progress, func() Progress { return Progress{Done: done.Load(), Total: total.Load()} })()
 
 	// A file that changes after this time is one that CheckPins reads again.
 	started := time.Now()
-	// Files that hold blocks must be as durable as the pin.
-	var syncing errgroup.Group
-	syncing.SetLimit(fileSyncers)
-	ownFiles := n.ownFiles()
-	spool := repo.Dir(ownFiles).Spool() + string(filepath.Separator)
-	put := func(b model.Block) (err error) {
-		switch {
-		case strings.HasPrefix(b.Path, ownFiles) && !strings.HasPrefix(b.Path, spool):
-			// The repo holds the node's private key, and grows as it is read.
-			return fmt.Errorf("%s is part of this node's repo; add a folder that does not hold it", b.Path)
-		case o.InPlace && b.Path != "":
-			err = job.Refer(b.CID, b.Data, blockstore.Ref{Path: b.Path, Offset: b.Offset, Skip: b.Skip, Length: b.Length})
-			if path := b.Path; b.Offset == 0 {
-				syncing.Go(func() error { return disk.SyncExisting(path) })
-			}
-		default:
-			err = job.Write(b.CID, b.Data)
-		}
-		n.provider.Stored(b.CID)
-		return err
-	}
-	imported, err := model.Import(ctx, path, put, model.ImportOptions{
-		Profile:  profile,
-		Hidden:   o.Hidden,
-		Progress: func(d, t int64) { done.Store(d); total.Store(t) },
+	imported, err := ingest.Path(ctx, job, n.repo, path, ingest.Options{
+		Profile: profile, InPlace: o.InPlace, Hidden: o.Hidden, Expect: o.Expect, Progress: reportTo(o.Progress),
 	})
-	if err == nil && o.Expect != "" && o.Expect != imported.CID.String() {
-		err = fmt.Errorf("its CID is %s, and not the expected %q", imported.CID, o.Expect)
-	}
-	if err = cmp.Or(err, syncing.Wait()); err == nil {
-		err = n.pin(blockstore.Pin{CID: imported.CID, Name: o.Name, InPlace: o.InPlace, Added: started})
+	if err == nil {
+		err = n.pins.Add(blockstore.Pin{CID: imported.CID, Name: o.Name, InPlace: o.InPlace, Added: started})
 	}
 	if err != nil {
-		if ctx.Err() != nil {
-			err = context.Cause(ctx)
-		}
-		return Added{}, fmt.Errorf("add %s: %w", path, err)
+		return Added{}, fmt.Errorf("add %s: %w", path, cmp.Or(context.Cause(ctx), err))
 	}
 	return Added{
 		CID: imported.CID.String(), Bytes: imported.Bytes, Files: imported.Files, Tensors: imported.Tensors,
 		Hidden: imported.Hidden, Warnings: imported.Warnings,
 	}, nil
-}
-
-// ownFiles returns what the real path of each of the repo's files starts with.
-func (n *Node) ownFiles() string {
-	dir := string(n.repo)
-	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
-		dir = resolved
-	}
-	return dir + string(filepath.Separator)
 }

@@ -1,19 +1,11 @@
 package node
 
 import (
-	"bytes"
 	"context"
-	"fmt"
 	"io"
-	"slices"
-	"sort"
-	"strings"
-	"sync"
 
-	"github.com/ipfs/go-cid"
-
-	"github.com/tensorswap/tswap/internal/content/dag"
-	"github.com/tensorswap/tswap/session"
+	"github.com/tensorswap/tswap/node/internal/plan"
+	"github.com/tensorswap/tswap/node/internal/read"
 )
 
 // BundleOptions adjusts OpenBundle.
@@ -55,163 +47,41 @@ type Part struct {
 // parts, one after another. It is safe for concurrent use.
 type Bundle struct {
 	Manifest
-	fetch   *fetch
-	release func()
-	// The stream is head and then the spans, of which ends has the ends.
-	head  []byte
-	spans []session.Span
-	ends  []int64
+	stream *read.Bundle
+	finish func() error
 }
 
 // OpenBundle lists ref, and fetches its content only as that is read. It stays
 // usable until it is closed, ctx ends or a read fails.
 func (n *Node) OpenBundle(ctx context.Context, ref string, o BundleOptions) (*Bundle, error) {
-	globs, err := compileGlobs(o.Tensors, tensorGlobs)
+	globs, err := plan.TensorGlobs(o.Tensors)
 	if err != nil {
 		return nil, err
 	}
-	f, err := n.begin(ctx, "read", ref, o.FetchOptions, keepsNothing)
+	f, err := n.startFetch(ctx, ref, o.reading("read"))
 	if err != nil {
 		return nil, err
 	}
-	b := &Bundle{fetch: f, Manifest: Manifest{Parts: []Part{}}}
-	root, err := f.resolve()
-	if err == nil && globs != nil {
-		err = b.planSelection(root, globs)
-	} else if err == nil {
-		err = b.planTree(root, o.Split)
-	}
+	b, err := read.OpenBundle(f, globs, o.Split)
 	if err != nil {
-		return nil, f.end(err)
+		return nil, f.Finish(err)
 	}
-	b.CID, b.release = root.CID.String(), f.endWithSession()
-	f.Expect(b.Size)
-	return b, nil
-}
-
-func (b *Bundle) add(span session.Span, entry int, offset int64) {
-	if span.Size == 0 && span.Tensor == nil {
-		return
+	manifest := Manifest{
+		CID: b.CID.String(), Name: b.Name, Size: b.Size,
+		Entries: convert(b.Entries, entryOf),
+		Parts:   convert(b.Parts, func(p read.Part) Part { return Part(p) }),
 	}
-	part := Part{Entry: entry, Offset: offset, Size: span.Size, Tensor: span.Name}
-	if span.Tensor != nil {
-		part.DType, part.Shape = span.Tensor.DType, span.Tensor.Shape
-	}
-	b.Size += span.Size
-	b.Parts, b.spans, b.ends = append(b.Parts, part), append(b.spans, span), append(b.ends, b.Size)
-}
-
-func (b *Bundle) planSelection(root session.Entry, globs *globs) error {
-	s, err := b.fetch.selectTensors(root, globs, nil)
-	if err != nil {
-		return err
-	}
-	b.Name, b.Entries = b.fetch.selectionName(), []Entry{{Type: "file", Size: s.size}}
-	b.head, b.Size = s.header, int64(len(s.header))
-	b.Parts = append(b.Parts, Part{Size: b.Size})
-	for i, t := range s.tensors {
-		b.add(b.fetch.tensorSpan(t, nil), 0, s.offsets[i])
-	}
-	return nil
-}
-
-func (b *Bundle) planTree(root session.Entry, split bool) error {
-	if root.Node.Kind == dag.Symlink {
-		return fmt.Errorf("%w: it is a symlink to %q", ErrNotFile, root.Node.Data)
-	}
-	files, err := b.list(root)
-	if err != nil {
-		return err
-	}
-	if split {
-		if err := readLayouts(files, false); err != nil {
-			return err
-		}
-	}
-	entryOf := make(map[*session.File]int)
-	var total int64
-	for _, file := range files {
-		entryOf[file.File], _ = slices.BinarySearchFunc(b.Entries, file.path, func(e Entry, path string) int { return strings.Compare(e.Name, path) })
-		if total += file.Size(); total < 0 {
-			return fmt.Errorf("%w: its sizes overflow", session.ErrMalformed)
-		}
-	}
-	for _, span := range b.fetch.cover(files, nil) {
-		b.add(span, entryOf[span.File], span.Offset)
-	}
-	return nil
-}
-
-// list sets the entries, and returns the files. It holds no file's bytes.
-func (b *Bundle) list(root session.Entry) ([]*modelFile, error) {
-	var (
-		f     = b.fetch
-		mu    sync.Mutex
-		files []*modelFile
-	)
-	add := func(e session.Entry) {
-		mu.Lock()
-		defer mu.Unlock()
-		if b.Entries = append(b.Entries, describe(e, e.Path)); e.Node.Kind == dag.File {
-			files = append(files, &modelFile{File: f.File(e, nil), path: e.Path})
-		}
-	}
-	// oneLeaf stands for a file of one block, as a link to that block.
-	oneLeaf := func(path string, c cid.Cid, size int64) session.Entry {
-		return session.Entry{Path: path, CID: c, Node: &dag.Node{Size: size, Links: []dag.Link{{CID: c, Size: size, Tsize: uint64(size)}}}}
-	}
-	err := f.Walk(root, session.Tree{
-		Want: func(path string, l dag.Link) bool {
-			size, known := sizeFromLink(l)
-			if known {
-				add(oneLeaf(path, l.CID, size))
-			}
-			return !known
-		},
-		Visit: func(e session.Entry) (err error) {
-			if e.Node.Kind == dag.File && len(e.Node.Links) == 0 && e.Path != "" {
-				// It had to be fetched to be known for a file, and must not be fetched again.
-				e, err = oneLeaf(e.Path, e.CID, e.Node.Size), f.job.Write(e.CID, e.Block)
-			}
-			add(e)
-			return err
-		},
-	})
-	if err != nil {
-		return nil, err
-	}
-	b.Name = f.ref.Name()
-	slices.SortFunc(b.Entries, func(a, b Entry) int { return strings.Compare(a.Name, b.Name) })
-	slices.SortFunc(files, func(a, b *modelFile) int { return strings.Compare(a.path, b.path) })
-	return files, nil
+	return &Bundle{Manifest: manifest, stream: b, finish: f.FinishWithSession()}, nil
 }
 
 // Range returns a reader of up to length bytes of the stream from offset. It fetches
 // up to 24 MiB ahead, but never past those bytes.
 func (b *Bundle) Range(offset, length int64) io.ReadCloser {
-	from := min(max(offset, 0), b.Size)
-	to := from + min(max(length, 0), b.Size-from)
-	var spans []session.Span
-	for i := sort.Search(len(b.ends), func(i int) bool { return b.ends[i] > from }); i < len(b.ends); i++ {
-		span := b.spans[i]
-		start := b.ends[i] - span.Size
-		if start >= to {
-			break
-		}
-		if skip, end := max(from-start, 0), min(to, b.ends[i])-start; end-skip < span.Size {
-			span.Offset, span.Size, span.Tensor = span.Offset+skip, end-skip, nil
-		}
-		spans = append(spans, span)
-	}
-	rest, headSize := b.fetch.stream(spans), int64(len(b.head))
-	return struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(bytes.NewReader(b.head[min(from, headSize):min(to, headSize)]), rest), rest}
+	return b.stream.Range(offset, length)
 }
 
 // Close stops the fetch behind the bundle.
 func (b *Bundle) Close() error {
-	b.release()
+	_ = b.finish() // a read has returned any error
 	return nil
 }

@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p-kad-dht/amino"
-	"github.com/libp2p/go-libp2p/core/peer"
-	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/tensorswap/tswap/internal/address"
+	"github.com/tensorswap/tswap/node/internal/failure"
+	"github.com/tensorswap/tswap/node/internal/peering"
 	"github.com/tensorswap/tswap/peerscore"
 	"github.com/tensorswap/tswap/tensorswap"
 )
@@ -114,15 +114,8 @@ type Config struct {
 	Log *slog.Logger
 }
 
-// addresses holds a Config's addresses, parsed.
-type addresses struct {
-	listen, advertise []ma.Multiaddr
-	named, relays     []peer.AddrInfo
-	allowed           []peer.ID
-}
-
-// complete checks c, fills in its defaults and parses its addresses.
-func (c Config) complete() (_ Config, a addresses, err error) {
+// complete fills in the defaults of c, checks it, and parses the network's part.
+func (c Config) complete() (Config, peering.Config, error) {
 	c.Network = cmp.Or(c.Network, Public)
 	c.StrangerLimit = cmp.Or(c.StrangerLimit, DefaultStrangerLimit)
 	c.Compression = cmp.Or(c.Compression, tensorswap.CompressAuto)
@@ -130,29 +123,63 @@ func (c Config) complete() (_ Config, a addresses, err error) {
 	c.RelayServer = cmp.Or(c.RelayServer, RelayOff)
 	c.AnnounceInterval = cmp.Or(c.AnnounceInterval, amino.DefaultReprovideInterval)
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
+	if err := c.check(); err != nil {
+		return c, peering.Config{}, err
+	}
+	network, err := c.network()
+	return c, network, err
+}
 
-	_, badCompression := tensorswap.ParseCompression(string(c.Compression))
-	_, badStrategy := peerscore.ParseStrategy(string(c.Strategy))
-	switch bad := cmp.Or(badCompression, badStrategy); {
-	case bad != nil:
-		return c, a, invalid("%v", bad)
+func (c Config) check() error {
+	if _, err := tensorswap.ParseCompression(string(c.Compression)); err != nil {
+		return failure.Invalid("%v", err)
+	}
+	if _, err := peerscore.ParseStrategy(string(c.Strategy)); err != nil {
+		return failure.Invalid("%v", err)
+	}
+	switch {
 	case c.Repo == "":
-		return c, a, invalid("no repo is named")
+		return failure.Invalid("no repo is named")
 	case c.Network != Public && c.Network != Private:
-		return c, a, invalid("unknown network %q; choose public or private", c.Network)
+		return failure.Invalid("unknown network %q; choose public or private", c.Network)
 	case c.RelayServer != RelayOff && c.RelayServer != RelayCapped && c.RelayServer != RelayUncapped:
-		return c, a, invalid("unknown way to relay %q; choose off, capped or uncapped", c.RelayServer)
+		return failure.Invalid("unknown way to relay %q; choose off, capped or uncapped", c.RelayServer)
 	case c.UploadLimit < 0 || c.DownloadLimit < 0 || c.RequestTimeout < 0 || c.AnnounceInterval < 0:
-		return c, a, invalid("a limit or a timeout is negative")
+		return failure.Invalid("a limit or a timeout is negative")
 	}
-	var bad [5]error
-	a.listen, bad[0] = address.Listen(c.Listen)
-	a.advertise, bad[1] = address.Advertised(c.Advertise)
-	a.named, bad[2] = address.Peers(c.Peers)
-	a.relays, bad[3] = address.Hosts(c.Relays)
-	a.allowed, bad[4] = address.IDs(c.Allow)
-	if err := cmp.Or(bad[:]...); err != nil {
-		return c, a, invalid("%v", err)
+	return nil
+}
+
+func (c Config) network() (peering.Config, error) {
+	listen, listenErr := address.Listen(c.Listen)
+	advertise, advertiseErr := address.Advertised(c.Advertise)
+	named, namedErr := address.Peers(c.Peers)
+	relays, relaysErr := address.Hosts(c.Relays)
+	allowed, allowedErr := address.IDs(c.Allow)
+	if err := cmp.Or(listenErr, advertiseErr, namedErr, relaysErr, allowedErr); err != nil {
+		return peering.Config{}, failure.Invalid("%v", err)
 	}
-	return c, a, nil
+	return peering.Config{
+		Private:        c.Network == Private,
+		Offline:        c.Offline,
+		Transient:      c.Transient,
+		Listen:         listen,
+		Advertise:      advertise,
+		Named:          named,
+		Relays:         relays,
+		Allowed:        allowed,
+		Bootstrap:      c.Bootstrap,
+		Routers:        c.Routers,
+		MDNS:           !c.NoMDNS,
+		MapPorts:       !c.NoPortMapping,
+		ServeRelay:     c.RelayServer != RelayOff,
+		CapRelay:       c.RelayServer == RelayCapped,
+		UploadLimit:    c.UploadLimit,
+		DownloadLimit:  c.DownloadLimit,
+		StrangerLimit:  max(c.StrangerLimit, 0),
+		Compression:    c.Compression,
+		Strategy:       c.Strategy,
+		RequestTimeout: c.RequestTimeout,
+		Log:            c.Log,
+	}, nil
 }

@@ -1,10 +1,8 @@
 package node
 
 import (
-	"errors"
-	"fmt"
-
 	"github.com/tensorswap/tswap/blockstore"
+	"github.com/tensorswap/tswap/node/internal/failure"
 	"github.com/tensorswap/tswap/session"
 )
 
@@ -12,21 +10,14 @@ import (
 // fs.ErrNotExist, and an output that is in the way fs.ErrExist.
 var (
 	// ErrInvalid means that an argument is malformed, or at odds with another.
-	ErrInvalid = errors.New("invalid argument")
+	ErrInvalid = failure.ErrInvalid
 	// ErrUnavailable means that no peer gave a block in time. What had arrived is
 	// kept, so the same call goes on from there.
 	ErrUnavailable = session.ErrUnavailable
 	// ErrNotFile means that Open was given a folder or a symlink.
-	ErrNotFile = errors.New("not a file")
+	ErrNotFile = failure.ErrNotFile
 	// ErrLocked means that another node has the repo open.
 	ErrLocked = blockstore.ErrLocked
 	// ErrClosed means that the node has been closed.
 	ErrClosed = session.ErrClosed
 )
-
-type invalidError string
-
-func (e invalidError) Error() string      { return string(e) }
-func (invalidError) Is(target error) bool { return target == ErrInvalid }
-
-func invalid(format string, args ...any) error { return invalidError(fmt.Sprintf(format, args...)) }

@@ -1,6 +1,10 @@
 package node
 
-import "context"
+import (
+	"context"
+
+	"github.com/tensorswap/tswap/node/internal/read"
+)
 
 // TensorInfo says what a tensor is and where it lies.
 type TensorInfo struct {
@@ -37,39 +41,18 @@ type Inspection struct {
 // Inspect lists the tensors of a model file, or of all those in a folder. It
 // fetches little more than their headers.
 func (n *Node) Inspect(ctx context.Context, ref string, o FetchOptions) (Inspection, error) {
-	f, err := n.begin(ctx, "inspect", ref, o, keepsNothing)
+	f, err := n.startFetch(ctx, ref, o.reading("inspect"))
 	if err != nil {
 		return Inspection{}, err
 	}
-	found := Inspection{Tensors: []TensorInfo{}}
-	var files []*modelFile
-	root, err := f.resolve()
-	if err == nil {
-		files, found.Warnings, err = f.models(root, nil)
-	}
-	if err := f.end(err); err != nil {
+	found, err := read.Inspect(f)
+	if err := f.Finish(err); err != nil {
 		return Inspection{}, err
 	}
-	for _, file := range files {
-		found.Files = append(found.Files, ModelFile{File: f.fileName(file), Format: file.layout.Format, Size: file.Size()})
-		for _, t := range file.layout.Tensors {
-			found.Tensors = append(found.Tensors, f.tensorInfo(tensor{t, file}))
-		}
-	}
-	found.WireBytes = f.Info().WireBytes
-	return found, nil
-}
-
-func (f *fetch) fileName(file *modelFile) string {
-	if file.path == "" && len(f.ref.Path) > 0 {
-		return f.ref.Name()
-	}
-	return file.path
-}
-
-func (f *fetch) tensorInfo(t tensor) TensorInfo {
-	return TensorInfo{
-		File: f.fileName(t.file), Name: t.Name, DType: t.DType, Shape: t.Shape,
-		Offset: t.Offset, Size: t.Size, Encoding: t.Encoding,
-	}
+	return Inspection{
+		Files:     convert(found.Files, func(m read.ModelFile) ModelFile { return ModelFile(m) }),
+		Tensors:   convert(found.Tensors, func(t read.TensorInfo) TensorInfo { return TensorInfo(t) }),
+		Warnings:  found.Warnings,
+		WireBytes: f.Info().WireBytes,
+	}, nil
 }

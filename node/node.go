@@ -13,96 +13,62 @@ package node
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"path/filepath"
 	"sync"
-	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-	ma "github.com/multiformats/go-multiaddr"
-
-	"github.com/tensorswap/tswap/bitswap"
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/provider"
 	"github.com/tensorswap/tswap/internal/system/repo"
-	"github.com/tensorswap/tswap/node/internal/inbox"
-	"github.com/tensorswap/tswap/node/internal/p2p"
-	"github.com/tensorswap/tswap/node/internal/routing"
-	"github.com/tensorswap/tswap/node/internal/trustless"
-	"github.com/tensorswap/tswap/peerscore"
-	"github.com/tensorswap/tswap/session"
-	"github.com/tensorswap/tswap/tensorswap"
+	"github.com/tensorswap/tswap/node/internal/calls"
+	"github.com/tensorswap/tswap/node/internal/catalog"
+	"github.com/tensorswap/tswap/node/internal/check"
+	"github.com/tensorswap/tswap/node/internal/collect"
+	"github.com/tensorswap/tswap/node/internal/download"
+	"github.com/tensorswap/tswap/node/internal/fetch"
+	"github.com/tensorswap/tswap/node/internal/gradient"
+	"github.com/tensorswap/tswap/node/internal/peering"
 )
-
-// strayPeriod is how long after a crash peers may still be answering the wants
-// of the process that died: until they notice that its connections are dead.
-const strayPeriod = time.Minute
 
 // Node is a running node. Its methods are safe for concurrent use.
 type Node struct {
-	cfg        Config
-	repo       repo.Dir
-	store      *blockstore.Store
-	host       *p2p.Host
-	peers      peerscore.Table
-	provider   *provider.Provider
-	exchange   *session.Exchange
-	tensorswap *tensorswap.Wire
-	bitswap    *bitswap.Wire
-	gateways   *trustless.Wire
-	router     *routing.Router
-	announcer  *routing.Announcer // nil if the node announces nothing
-	inbox      *inbox.Inbox
-	naming     sync.Mutex // held while the node's name changes
+	cfg   Config
+	repo  repo.Dir
+	calls *calls.Group
+	store *blockstore.Store
 
-	// ctx ends when Close is called, which then waits for calls.
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	mu      sync.Mutex
-	calls   sync.WaitGroup
-	closers []func() error // run last first
-	closed  func() error
+	// Each part stands on those above it.
+	net        *peering.Network
+	pins       *catalog.Pins
+	names      *catalog.Names
+	fetcher    *fetch.Fetcher
+	downloader *download.Downloader
+	checker    *check.Checker
+	gradients  *gradient.Exchange
+
+	awaitCollector func() // nil without a StorageLimit
+	closeOnce      func() error
 }
 
 // New opens the repo, or makes it, and starts a node on it. It fails with
 // ErrLocked if another node has the repo.
-func New(cfg Config) (_ *Node, err error) {
-	cfg, addrs, err := cfg.complete()
+func New(cfg Config) (*Node, error) {
+	cfg, netConfig, err := cfg.complete()
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{cfg: cfg}
-	n.ctx, n.cancel = context.WithCancelCause(context.Background())
-	n.closed = sync.OnceValue(n.close)
-	defer func() {
-		if err != nil {
-			_ = n.Close()
-		}
-	}()
+	n := &Node{cfg: cfg, calls: calls.NewGroup()}
+	n.closeOnce = sync.OnceValue(n.close)
 	if err := n.openRepo(); err != nil {
 		return nil, err
 	}
-	if err := n.startHost(addrs); err != nil {
+	if err := n.start(netConfig); err != nil {
+		_ = n.Close()
 		return nil, err
 	}
-	n.startWires(addrs.named)
-	n.startCollector()
-	switch {
-	case cfg.Offline:
-	case len(addrs.listen) > 0:
-		err = n.host.Listen(addrs.listen)
-	default:
-		err = n.host.ListenAnywhere(!cfg.Transient)
-	}
-	if err == nil {
-		err = n.join()
-	}
-	return n, err
+	return n, nil
 }
-
-func (n *Node) onClose(f func() error) { n.closers = append(n.closers, f) }
 
 func (n *Node) openRepo() error {
 	dir, err := filepath.Abs(n.cfg.Repo)
@@ -113,89 +79,85 @@ func (n *Node) openRepo() error {
 	if err := n.repo.Create(); err != nil {
 		return err
 	}
-	if n.store, err = blockstore.Open(n.repo.Store(), blockstore.Options{}); err != nil {
+	n.store, err = blockstore.Open(n.repo.Store(), blockstore.Options{})
+	if err != nil {
 		return fmt.Errorf("open the repo %s: %w", dir, err)
 	}
-	n.onClose(n.store.Close)
-	n.inbox = inbox.New(n.repo.Gradients(), cmp.Or(n.cfg.GradientInbox, DefaultGradientInbox))
 	return nil
 }
 
-func (n *Node) startWires(named []peer.AddrInfo) {
-	n.provider = provider.New(provider.Config{
-		Store:       n.store,
-		Peers:       &n.peers,
-		UploadLimit: n.cfg.UploadLimit,
-		PeerLimit: func(id peer.ID, remote ma.Multiaddr) int64 {
-			if n.host.Stranger(id, remote) {
-				return max(n.cfg.StrangerLimit, 0)
-			}
-			return 0
-		},
-		Addrs: n.host.ListenAddrsOf,
-		Log:   n.cfg.Log,
-	})
-	fetching := session.Config{
-		Dial:           n.dial,
-		Peers:          &n.peers,
-		Provider:       n.provider,
-		Introduced:     n.host.Introduced,
-		Banned:         n.banned,
-		Strategy:       n.cfg.Strategy,
-		RequestTimeout: n.cfg.RequestTimeout,
-		DownloadLimit:  n.cfg.DownloadLimit,
+// start builds the node's parts on its store, and takes it onto the network.
+func (n *Node) start(netConfig peering.Config) (err error) {
+	n.net, err = peering.New(netConfig, n.repo, n.store)
+	if err != nil {
+		return err
 	}
-	if !n.cfg.Offline {
-		fetching.Neighbours = func() []peer.AddrInfo { return n.host.Neighbours(protocols()) }
-		fetching.Find = n.router.Find
-		if crashed := n.repo.MarkOnline(); crashed {
-			fetching.ExcuseStraysUntil = time.Now().Add(strayPeriod)
-		}
-		n.onClose(func() error { n.repo.MarkOffline(); return nil })
+	n.pins = catalog.NewPins(n.calls, n.store, n.cfg.Log)
+	n.names = &catalog.Names{Calls: n.calls, Store: n.store, Net: n.net, Pins: n.pins, DNSServer: n.cfg.DNSServer}
+	n.fetcher = &fetch.Fetcher{Calls: n.calls, Store: n.store, Net: n.net}
+	n.downloader = &download.Downloader{Store: n.store, Fetcher: n.fetcher, Pins: n.pins}
+	n.checker = &check.Checker{Store: n.store, Fetcher: n.fetcher}
+	n.gradients = gradient.NewExchange(n.fetcher, n.repo.Gradients(), cmp.Or(n.cfg.GradientInbox, DefaultGradientInbox))
+	if n.cfg.StorageLimit > 0 {
+		n.awaitCollector = collect.KeepUnder(n.calls.Context(), n.store, n.cfg.StorageLimit, n.cfg.Transient, n.cfg.Log)
 	}
-	n.exchange = session.NewExchange(fetching)
-	n.tensorswap = tensorswap.New(n.host, tensorswap.Config{
-		Server: n.provider, Receiver: n.exchange.Receiver(), Compression: n.cfg.Compression, Log: n.cfg.Log,
-		Inbox: gradientInbox{n, named}, Limited: n.cfg.UploadLimit > 0,
-	})
-	n.bitswap = bitswap.New(n.host, bitswap.Config{Server: n.provider, Receiver: n.exchange.Receiver(), Log: n.cfg.Log})
-	n.gateways = trustless.New(n.exchange.Receiver(), userAgent())
-	n.onClose(func() error {
-		n.exchange.Close()
-		n.gateways.Close()
-		// Closing the connections first frees any stream that is stuck in a write.
-		err := n.host.Network().Close()
-		n.tensorswap.Close()
-		n.bitswap.Close()
-		return errors.Join(err, n.router.Close())
-	})
+	if err := n.net.Listen(n.gradients); err != nil {
+		return err
+	}
+	if !n.net.Resident() {
+		return nil
+	}
+	if err := n.net.Join(); err != nil {
+		return err
+	}
+	if n.whySilent() == "" {
+		n.pins.StartAnnouncing(n.net.Router, n.cfg.AnnounceInterval)
+	}
+	n.net.Router.Republish(n.names.Renew)
+	return nil
 }
 
-// enter starts a call that uses the store. Its context ends when the node
-// closes, and Close waits for leave.
-func (n *Node) enter(ctx context.Context) (_ context.Context, leave func(), err error) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.ctx.Err() != nil {
-		return nil, nil, ErrClosed
+// whySilent says why the node announces nothing, or returns "".
+func (n *Node) whySilent() string {
+	switch {
+	case n.cfg.NoAnnounce:
+		return "the setting announce is false"
+	case n.cfg.Network == Public && len(n.cfg.Allow) > 0 && !n.net.Host.Keyed():
+		return "that would tell the CIDs to peers that are not on the allow-list"
 	}
-	n.calls.Add(1)
-	ctx, cancel := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(n.ctx, func() { cancel(ErrClosed) })
-	return ctx, sync.OnceFunc(func() { stop(); cancel(nil); n.calls.Done() }), nil
+	return ""
 }
 
 // Close stops every call in progress with ErrClosed, leaves the network and
 // closes the repo. It may be called again.
-func (n *Node) Close() error { return n.closed() }
+func (n *Node) Close() error { return n.closeOnce() }
 
-func (n *Node) close() (err error) {
-	n.mu.Lock()
-	n.cancel(ErrClosed)
-	n.mu.Unlock()
-	n.calls.Wait()
-	for i := len(n.closers) - 1; i >= 0; i-- {
-		err = errors.Join(err, n.closers[i]())
+func (n *Node) close() error {
+	n.calls.Close()
+	if n.awaitCollector != nil {
+		n.awaitCollector()
 	}
-	return err
+	var netErr error
+	if n.net != nil {
+		netErr = n.net.Close()
+	}
+	return errors.Join(netErr, n.store.Close())
+}
+
+// Blockstore returns the node's store, which closes with the node.
+func (n *Node) Blockstore() *blockstore.Store { return n.store }
+
+// Repo returns the absolute path of the node's repo.
+func (n *Node) Repo() string { return string(n.repo) }
+
+// Logger returns what the node logs to.
+func (n *Node) Logger() *slog.Logger { return n.cfg.Log }
+
+// convert returns f of each value. The result is never nil, so that it is a list in JSON.
+func convert[From, To any](values []From, f func(From) To) []To {
+	converted := make([]To, len(values))
+	for i, v := range values {
+		converted[i] = f(v)
+	}
+	return converted
 }

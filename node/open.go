@@ -2,11 +2,11 @@ package node
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"io"
 
-	"github.com/tensorswap/tswap/internal/content/dag"
+	"github.com/tensorswap/tswap/node/internal/failure"
+	"github.com/tensorswap/tswap/node/internal/fetch"
+	"github.com/tensorswap/tswap/node/internal/read"
 	"github.com/tensorswap/tswap/session"
 )
 
@@ -14,11 +14,10 @@ import (
 // needed, in bounded memory. ReadAt and Range are safe for concurrent use; Read
 // and Seek are for one goroutine.
 type File struct {
-	fetch *fetch
-	file  *session.File
-	cid   string
-	// release ends the fetch, once.
-	release func()
+	fetch  *fetch.Fetch
+	file   *session.File
+	cid    string
+	finish func() error
 
 	offset int64
 	stream io.ReadCloser // of the bytes from offset, or nil
@@ -27,22 +26,15 @@ type File struct {
 // Open opens the file that ref names. It stays usable until it is closed, ctx
 // ends or a read fails. What it fetches is not kept.
 func (n *Node) Open(ctx context.Context, ref string, o FetchOptions) (*File, error) {
-	f, err := n.begin(ctx, "read", ref, o, keepsNothing)
+	f, err := n.startFetch(ctx, ref, o.reading("read"))
 	if err != nil {
 		return nil, err
 	}
-	e, err := f.resolve()
-	switch {
-	case err != nil:
-	case e.IsDir():
-		err = fmt.Errorf("%w: it is a folder; `tswap ls` lists it", ErrNotFile)
-	case e.Node.Kind == dag.Symlink:
-		err = fmt.Errorf("%w: it is a symlink to %q", ErrNotFile, e.Node.Data)
-	}
+	entry, err := read.FileEntry(f)
 	if err != nil {
-		return nil, f.end(err)
+		return nil, f.Finish(err)
 	}
-	return &File{fetch: f, file: f.File(e, nil), cid: e.CID.String(), release: f.endWithSession()}, nil
+	return &File{fetch: f, file: f.File(entry, nil), cid: entry.CID.String(), finish: f.FinishWithSession()}, nil
 }
 
 // CID returns the file's own CID.
@@ -57,32 +49,13 @@ func (f *File) Range(offset, length int64) io.ReadCloser {
 	offset = min(max(offset, 0), f.Size())
 	length = min(max(length, 0), f.Size()-offset)
 	f.fetch.Expect(length)
-	return f.fetch.stream([]session.Span{{File: f.file, Offset: offset, Size: length, Urgency: f.fetch.urgency}})
-}
-
-func (f *fetch) stream(spans []session.Span) io.ReadCloser { return explained{f.Stream(spans), f} }
-
-type explained struct {
-	io.ReadCloser
-	fetch *fetch
-}
-
-func (r explained) Read(p []byte) (int, error) {
-	n, err := r.ReadCloser.Read(p)
-	return n, r.fetch.explainRead(err)
-}
-
-func (f *fetch) explainRead(err error) error {
-	if errors.Is(err, io.EOF) {
-		return io.EOF
-	}
-	return f.explain(err)
+	return f.fetch.Reader([]session.Span{{File: f.file, Offset: offset, Size: length, Urgency: f.fetch.Urgency}})
 }
 
 // ReadAt implements io.ReaderAt. It fetches nothing ahead.
 func (f *File) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := f.file.ReadAt(p, offset)
-	return n, f.fetch.explainRead(err)
+	return n, f.fetch.ExplainRead(err)
 }
 
 // Read implements io.Reader.
@@ -104,7 +77,7 @@ func (f *File) Seek(offset int64, whence int) (int64, error) {
 		offset += f.Size()
 	}
 	if offset < 0 {
-		return f.offset, invalid("seek to a negative offset")
+		return f.offset, failure.Invalid("seek to a negative offset")
 	}
 	if offset != f.offset && f.stream != nil {
 		_ = f.stream.Close()
@@ -116,6 +89,6 @@ func (f *File) Seek(offset int64, whence int) (int64, error) {
 
 // Close stops the fetch behind the file.
 func (f *File) Close() error {
-	f.release()
+	_ = f.finish() // a read has returned any error
 	return nil
 }

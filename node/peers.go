@@ -1,61 +1,38 @@
 package node
 
 import (
-	"cmp"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/tensorswap/tswap/internal/address"
-	"github.com/tensorswap/tswap/internal/wire"
-	"github.com/tensorswap/tswap/node/internal/trustless"
+	"github.com/tensorswap/tswap/node/internal/peering"
 	"github.com/tensorswap/tswap/peerscore"
 )
 
 // ID returns the node's peer ID, which lasts as long as its repo.
-func (n *Node) ID() string { return n.host.ID().String() }
+func (n *Node) ID() string { return n.net.Host.ID().String() }
 
 // Network returns the network that the node is on.
 func (n *Node) Network() Network { return n.cfg.Network }
 
+// Exposed reports whether anyone who learns a CID may fetch it from this node:
+// it is on the public network, with neither a swarm key nor an allow-list.
+func (n *Node) Exposed() bool { return n.cfg.Network == Public && !n.Restricted() }
+
+// Restricted reports whether a swarm key or an allow-list says who may fetch.
+func (n *Node) Restricted() bool { return n.net.Host.Closed() }
+
 // Addrs returns all the addresses at which the node can be reached, each ending
 // in /p2p/ID, the best first.
-func (n *Node) Addrs() []string { return texts(n.host.FullAddrs()) }
+func (n *Node) Addrs() []string { return convert(n.net.Host.FullAddrs(), ma.Multiaddr.String) }
 
 // ShareAddrs returns the few addresses to give to another machine. If they may
 // not work from there, caveat says why.
 func (n *Node) ShareAddrs() (addrs []string, caveat string) {
-	best, local := n.host.SharedAddrs()
-	reach := n.host.Reach()
-	const remedy = "forward a port and name it with --advertise, or name a relay with --relay"
-	switch {
-	case local:
-		caveat = "this node listens on loopback alone, so only this machine can fetch from it; see --listen"
-	case len(reach.Confirmed) > 0:
-	case len(reach.Relayed) > 0:
-		caveat = "this node may be behind a NAT: from afar, a peer calls through a relay and punches a hole, which some NATs prevent"
-	case len(reach.Untested) > 0:
-	case n.public() || len(n.cfg.Relays) > 0:
-		caveat = "these addresses work on the local network only: this node has no public one and no relay yet. " +
-			"Peers look it up again by its ID; if that fails, " + remedy
-	default:
-		caveat = "these addresses work on the local network only; from beyond it, " + remedy
-	}
-	if n.host.Keyed() {
-		caveat = strings.TrimSuffix("the other machine needs this repo's swarm.key; "+caveat, "; ")
-	}
-	return texts(best), caveat
-}
-
-func texts[T fmt.Stringer](values []T) []string {
-	all := make([]string, len(values))
-	for i, v := range values {
-		all[i] = v.String()
-	}
-	return all
+	best, caveat := n.net.ShareAddrs()
+	return convert(best, ma.Multiaddr.String), caveat
 }
 
 // Peer is what the node knows of another.
@@ -93,58 +70,25 @@ type Peer struct {
 // Peers lists the peers that the node is connected to or has dealt with, those
 // that it has exchanged most with first.
 func (n *Node) Peers() []Peer {
-	now := time.Now()
-	known, loads := n.peers.All(now), n.provider.Loads()
-	for _, id := range n.host.Network().Peers() {
-		known[id] = n.peers.Status(id, now)
-	}
-	peers := make([]Peer, 0, len(known))
-	for id, s := range known {
-		p := Peer{
-			ID: wire.Name(id), State: s.State, Partitioned: s.Partitioned, Breaker: s.Breaker, Score: s.Score(),
-			Latency: s.Latency, Bandwidth: s.Bandwidth, Reliability: s.Reliability,
-			Sent: s.Sent, Received: s.Received, Debt: s.Debt(), Wants: loads[id].Wants, Throttled: loads[id].Throttled,
-			BannedUntil: s.BannedUntil, BanReason: s.BanReason, LastError: s.LastError,
-		}
-		n.describePeer(id, &p)
-		peers = append(peers, p)
-	}
-	slices.SortFunc(peers, func(a, b Peer) int {
-		return cmp.Or(cmp.Compare(b.Sent+b.Received, a.Sent+a.Received), strings.Compare(a.ID, b.ID))
-	})
-	return peers
+	return convert(n.net.Peers(), peerOf)
 }
 
-// describePeer adds what the host knows. The peer table hears only of peers that
-// this node fetches from.
-func (n *Node) describePeer(id peer.ID, p *Peer) {
-	conns := n.host.Network().ConnsToPeer(id)
-	switch {
-	case p.State == peerscore.Failed:
-	case len(conns) > 0:
-		p.State, p.Addr = peerscore.Connected, conns[0].RemoteMultiaddr().String()
-	case p.State == peerscore.Init:
-		p.State = peerscore.Disconnected
-	}
-	if address.IsURL(string(id)) {
-		p.Protocol = trustless.Protocol
-		return
-	}
-	if agent, err := n.host.Peerstore().Get(id, "AgentVersion"); err == nil {
-		p.Agent, _ = agent.(string)
-	}
-	if best, err := n.host.Peerstore().FirstSupportedProtocol(id, protocols()...); err == nil {
-		p.Protocol = string(best)
+func peerOf(p peering.Peer) Peer {
+	s := p.Status
+	return Peer{
+		ID: p.ID, Addr: p.Addr, Agent: p.Agent, Protocol: p.Protocol,
+		State: s.State, Partitioned: s.Partitioned, Breaker: s.Breaker, Score: s.Score(),
+		Latency: s.Latency, Bandwidth: s.Bandwidth, Reliability: s.Reliability,
+		Sent: s.Sent, Received: s.Received, Debt: s.Debt(), Wants: p.Load.Wants, Throttled: p.Load.Throttled,
+		BannedUntil: s.BannedUntil, BanReason: s.BanReason, LastError: s.LastError,
 	}
 }
 
 // Unban lifts the ban on the peer that Peers lists under id.
 func (n *Node) Unban(id string) error {
-	now := time.Now()
-	for known := range n.peers.All(now) {
-		if wire.Name(known) == strings.TrimSpace(id) && n.peers.Unban(known, now) {
-			return nil
-		}
+	wasBanned := n.net.Unban(strings.TrimSpace(id))
+	if !wasBanned {
+		return fmt.Errorf("%q is not banned; `tswap peers` shows who is", id)
 	}
-	return fmt.Errorf("%q is not banned; `tswap peers` shows who is", id)
+	return nil
 }

@@ -2,16 +2,12 @@ package node
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 	"time"
 
-	"github.com/ipfs/go-cid"
-
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/address"
+	"github.com/tensorswap/tswap/node/internal/catalog"
 )
 
 // PinOptions adjusts Pin.
@@ -33,171 +29,96 @@ type Pin struct {
 	Problem string `json:"problem,omitempty"`
 }
 
+func pinOf(p blockstore.Pin) Pin {
+	return Pin{CID: p.CID.String(), Name: p.Name, InPlace: p.InPlace, Added: p.Added}
+}
+
 // Pin fetches all that ref leads to into the repo, copying what the node holds
 // only in place, and pins it. When it returns, that is durable.
 func (n *Node) Pin(ctx context.Context, ref string, o PinOptions) (Transfer, error) {
-	if err := checkPinName(o.Name); err != nil {
+	if err := catalog.CheckName(o.Name); err != nil {
 		return Transfer{}, err
 	}
-	f, err := n.begin(ctx, "pin", ref, o.FetchOptions, keepsBlocks)
+	f, err := n.startFetch(ctx, ref, o.seeding("pin"))
 	if err != nil {
 		return Transfer{}, err
 	}
-	c, err := f.target()
+	root, err := f.Target()
 	if err == nil {
-		err = f.Blocks(c, f.job.Write)
+		err = f.Blocks(root, f.Job.Write)
 	}
 	if err == nil {
-		err = n.pin(blockstore.Pin{CID: c, Name: o.Name})
+		err = n.pins.Add(blockstore.Pin{CID: root, Name: o.Name})
 	}
-	if err := f.end(err); err != nil {
+	if err := f.Finish(err); err != nil {
 		return Transfer{}, err
 	}
-	return f.transfer(c), nil
-}
-
-// target returns the CID that the ref names. Unlike resolve, it takes a root
-// that is not UnixFS.
-func (f *fetch) target() (cid.Cid, error) {
-	if len(f.ref.Path) == 0 {
-		return f.ref.Root, nil
-	}
-	e, err := f.resolve()
-	return e.CID, err
-}
-
-// pin keeps the name of an earlier pin of the same CID, unless it has a new one.
-// Content that is in the repo does not become in place by being shared too.
-func (n *Node) pin(p blockstore.Pin) error {
-	old, err := n.store.PinOf(p.CID)
-	if err == nil {
-		p.InPlace = p.InPlace && old.InPlace
-		if p.Name == "" {
-			p.Name, p.Added = old.Name, old.Added
-		}
-	} else if !errors.Is(err, blockstore.ErrNotPinned) {
-		return err
-	}
-	if err := n.store.Pin(p); err != nil {
-		return err
-	}
-	n.announce(p.CID)
-	return nil
-}
-
-// checkPinName refuses a bad name before the work, and not after it.
-func checkPinName(name string) error {
-	if len(name) > blockstore.MaxPinName {
-		return invalid("the pin's name has %d bytes; the limit is %d", len(name), blockstore.MaxPinName)
-	}
-	if _, err := address.ParseRef(name); err == nil {
-		return invalid("%q cannot name a pin, because it reads as a CID", name)
-	}
-	return nil
+	return transferOf(f, root), nil
 }
 
 // Unpin removes the pin of ref, which may also be a name that one pin alone has,
 // and returns its CID. It fetches nothing. The blocks stay until they are
 // collected.
 func (n *Node) Unpin(ctx context.Context, ref string) (string, error) {
-	ctx, leave, err := n.enter(ctx)
+	ctx, leave, err := n.calls.Enter(ctx)
 	if err != nil {
 		return "", err
 	}
 	defer leave()
-	parsed, namesakes, err := n.refOrName(ctx, ref)
+	resolved, pinsNamed, err := n.names.ResolveOrPin(ctx, ref)
 	if err != nil {
 		return "", err
 	}
-	if namesakes > 1 {
-		return "", fmt.Errorf("%d pins are named %q; `tswap pin ls` shows the CID of each", namesakes, ref)
+	if pinsNamed > 1 {
+		return "", fmt.Errorf("%d pins are named %q; `tswap pin ls` shows the CID of each", pinsNamed, ref)
 	}
-	c, err := n.heldTarget(ctx, parsed)
+	root, err := n.fetcher.HeldTarget(ctx, resolved)
 	if err == nil {
-		err = n.store.Unpin(c)
+		err = n.store.Unpin(root)
 	}
 	if err != nil {
-		return "", fmt.Errorf("unpin %s: %w", parsed, err)
+		return "", fmt.Errorf("unpin %s: %w", resolved, err)
 	}
-	return c.String(), nil
-}
-
-// heldTarget is target, from what the node holds.
-func (n *Node) heldTarget(ctx context.Context, ref address.Ref) (cid.Cid, error) {
-	job := n.store.Begin()
-	defer job.End()
-	f := n.offline(ctx, ref, job)
-	c, err := f.target()
-	f.End(err)
-	return c, err
-}
-
-// refOrName parses a ref, or else finds the newest of the pins of that name and
-// says how many there are.
-func (n *Node) refOrName(ctx context.Context, text string) (_ address.Ref, namesakes int, _ error) {
-	ref, notRef := n.resolveRef(ctx, text, FetchOptions{})
-	if !errors.Is(notRef, ErrInvalid) {
-		return ref, 0, notRef
-	}
-	pins, err := n.pinsNamed(text)
-	if err != nil {
-		return ref, 0, err
-	}
-	if len(pins) == 0 {
-		return ref, 0, invalid("%v (and no pin has that name)", notRef)
-	}
-	return address.Ref{Root: pins[len(pins)-1].CID}, len(pins), nil
-}
-
-func (n *Node) pinsNamed(name string) ([]blockstore.Pin, error) {
-	pins, err := n.store.Pins()
-	return slices.DeleteFunc(pins, func(p blockstore.Pin) bool { return p.Name != name || name == "" }), err
+	return root.String(), nil
 }
 
 // PinNamed returns the pin that was last given a name. If no pin has it, the
 // error matches fs.ErrNotExist.
 func (n *Node) PinNamed(name string) (Pin, error) {
-	pins, err := n.pinsNamed(name)
+	pins, err := n.pins.Named(name)
 	if err != nil {
 		return Pin{}, err
 	}
 	if len(pins) == 0 {
 		return Pin{}, fmt.Errorf("a pin named %q: %w", name, fs.ErrNotExist)
 	}
-	return describePin(pins[len(pins)-1]), nil
-}
-
-func describePin(p blockstore.Pin) Pin {
-	return Pin{CID: p.CID.String(), Name: p.Name, InPlace: p.InPlace, Added: p.Added}
+	return pinOf(pins[len(pins)-1]), nil
 }
 
 // Pins lists the pins, oldest first. It does not look at their blocks.
 func (n *Node) Pins() ([]Pin, error) {
 	stored, err := n.store.Pins()
-	pins := make([]Pin, len(stored))
-	for i, p := range stored {
-		pins[i] = describePin(p)
-	}
-	return pins, err
+	return convert(stored, pinOf), err
 }
 
 // CheckPins is Pins, with Problem set on each pin that lacks a block. It reads
 // the index, and of the content only files held in place that have been touched
 // since their last check. Verify reads everything.
 func (n *Node) CheckPins(ctx context.Context) ([]Pin, error) {
-	ctx, leave, err := n.enter(ctx)
+	ctx, leave, err := n.calls.Enter(ctx)
 	if err != nil {
 		return nil, err
 	}
 	defer leave()
 	stored, err := n.store.Pins()
-	pins := make([]Pin, len(stored))
+	pins := convert(stored, pinOf)
 	for i, p := range stored {
-		pins[i] = describePin(p)
-		if err := n.store.CheckPin(ctx, p); ctx.Err() != nil {
+		problem := n.store.CheckPin(ctx, p)
+		if ctx.Err() != nil {
 			return nil, context.Cause(ctx)
-		} else if err != nil {
-			pins[i].Problem = err.Error()
+		}
+		if problem != nil {
+			pins[i].Problem = problem.Error()
 		}
 	}
 	return pins, err

@@ -55,7 +55,7 @@ type Config struct {
 	Dial func(context.Context, peer.AddrInfo) (wire.Link, error)
 	// Peers is the table of scores, breakers and bans.
 	Peers *peerscore.Table
-	// Provider is told of each new block, and introduces fellow fetchers.
+	// Provider introduces the other fetchers of a root.
 	Provider *provider.Provider
 
 	// Neighbours returns peers worth asking whether they have a block, best

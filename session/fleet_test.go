@@ -37,7 +37,10 @@ const (
 	fleetBlock  = 1 << 20
 )
 
-type memory struct{ blocks sync.Map }
+type memory struct {
+	blocks  sync.Map
+	onWrite func(cid.Cid)
+}
 
 func (m *memory) Has(c cid.Cid) (bool, error) {
 	_, ok := m.blocks.Load(c)
@@ -59,6 +62,7 @@ func (m *memory) Read(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
 
 func (m *memory) Write(c cid.Cid, block []byte) error {
 	m.blocks.Store(c, string(block))
+	m.onWrite(c)
 	return nil
 }
 
@@ -87,6 +91,7 @@ func newFleet(size int) []*simNode {
 			PeerLimit: func(peer.ID, ma.Multiaddr) int64 { return 0 },
 			Addrs:     func(peer.ID) []ma.Multiaddr { return simAddrs },
 		})
+		n.store.onWrite = n.provider.Stored
 		n.x = NewExchange(Config{Peers: peers, Provider: n.provider, Dial: func(_ context.Context, to peer.AddrInfo) (wire.Link, error) {
 			time.Sleep(6 * fleetDelay) // three round trips
 			return newSimLink(n, byID[to.ID]), nil

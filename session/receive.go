@@ -256,7 +256,6 @@ func (x *Exchange) undelivered(w *want, size int) (requests []*request) {
 				in.s.swarm.fetch.Have(w.cid)
 			}
 		}
-		x.cfg.Provider.Stored(w.cid)
 		x.forget(w)
 	}
 	return requests

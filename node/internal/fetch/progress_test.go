@@ -1,4 +1,4 @@
-package node
+package fetch
 
 import (
 	"testing"
@@ -10,7 +10,7 @@ func TestProgressSlowsToOnceASecondAndEndsWithAReport(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var at []time.Duration
 		began := time.Now()
-		stop := report(func(Progress) { at = append(at, time.Since(began)) }, func() Progress { return Progress{} })
+		stop := Report(func(Progress) { at = append(at, time.Since(began)) }, func() Progress { return Progress{} })
 		time.Sleep(time.Minute)
 		stop()
 		last := len(at) - 1
