@@ -79,7 +79,10 @@ func (o *Output) Commit() error {
 			return o.explain(path, err)
 		}
 	}
-	if err := cmp.Or(o.sync(), o.explain("", o.syncer.Wait()), o.closeKept()); err != nil {
+	syncErr := o.sync()
+	backgroundErr := o.explain("", o.syncer.Wait())
+	closeErr := o.closeKept()
+	if err := cmp.Or(syncErr, backgroundErr, closeErr); err != nil {
 		return err
 	}
 	to := o.final

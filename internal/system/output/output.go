@@ -85,7 +85,8 @@ func Open(ctx context.Context, final, content string, isDir, force bool) (*Outpu
 		}
 		info, err := d.Info()
 		if err == nil {
-			o.held, o.resumed = o.held+disk.Used(info), true
+			o.held += disk.Used(info)
+			o.resumed = true
 		}
 		return err
 	})
@@ -142,7 +143,7 @@ func (o *Output) CheckSpace(size int64) error {
 // Close lets go of the download. What has been written stays for the next run.
 func (o *Output) Close() {
 	empty := !o.resumed && len(o.files) == 0
-	_, _ = o.closeKept(), o.root.Close()
+	o.closeFiles()
 	if empty {
 		o.remove()
 	}
@@ -151,8 +152,14 @@ func (o *Output) Close() {
 
 // Discard closes the download and deletes it, for one that can never complete.
 func (o *Output) Discard() {
-	_, _ = o.closeKept(), o.root.Close()
+	o.closeFiles()
 	o.remove()
+}
+
+// closeFiles is for a download that is not being committed, so its errors lose nothing.
+func (o *Output) closeFiles() {
+	_ = o.closeKept()
+	_ = o.root.Close()
 }
 
 func (o *Output) remove() {

@@ -47,7 +47,8 @@ func (o *Output) add(list *[]string, path, name string) error {
 	key := strings.ToLower(norm.NFC.String(name))
 	o.mu.Lock()
 	twin, seen := o.folded[key]
-	o.folded[key], *list = name, append(*list, path)
+	o.folded[key] = name
+	*list = append(*list, path)
 	o.mu.Unlock()
 	if !seen || twin == name {
 		return nil
@@ -132,7 +133,8 @@ func (o *Output) WriteAt(path string, b []byte, offset int64) error {
 		for end := offset + int64(len(b)); offset < end; {
 			s := segment{path, offset / segmentSize}
 			n := min(end, (s.index+1)*segmentSize) - offset
-			if offset += n; o.filled(s, n) {
+			offset += n
+			if o.filled(s, n) {
 				disk.StartWriteback(f, s.index*segmentSize, segmentSize)
 				o.syncer.Wrote(f, segmentSize)
 			}
@@ -207,7 +209,8 @@ func (o *Output) filled(s segment, n int64) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	state := o.written[s]
-	if state.bytes += n; state.bytes < segmentSize {
+	state.bytes += n
+	if state.bytes < segmentSize {
 		o.written[s] = state
 		return false
 	}
