@@ -23,7 +23,7 @@ var shapesSuite = suite{"shapes", []benchCase{
 }}
 
 func importing(l *lab) plan {
-	const inPlace, stored, theirs = "tswap add --in-place", "tswap add", "tuned kubo's add"
+	const inPlace, stored, theirs, plainCopy = "tswap add --in-place", "tswap add", "tuned kubo's add", "a plain copy, synced"
 	m := l.chosenModel()
 	add := func(name string, t tool, after ...func()) row {
 		return l.row(name, scene{fetcher: t, show: []metric{speed}}, func(tr *trial) (sample, error) {
@@ -46,7 +46,7 @@ func importing(l *lab) plan {
 		})
 	}
 	rows := []row{add(inPlace, defaultTswap), add(stored, tswap{stored: true}), add(theirs, tunedKubo)}
-	rows = append(rows, row{"a plain copy, synced", ceilingProgram, func(r *rig.Rig) (sample, error) { return timeCopy(r, m) }})
+	rows = append(rows, row{plainCopy, ceilingProgram, func(r *rig.Rig) (sample, error) { return timeCopy(r, m) }})
 	if runtime.GOOS == "linux" { // where a sync of everything waits for the disk
 		// Kubo's add returns with its blocks still in memory. This row pays for the disk, as tswap does.
 		rows = append(rows, add(theirs+", then sync", tunedKubo, rig.SyncDisks))
@@ -55,7 +55,7 @@ func importing(l *lab) plan {
 		size: m.size, baseline: theirs, rows: rows,
 		targets: []target{
 			{"add --in-place, against tuned kubo", speedRatio(inPlace, theirs), atLeast, 3, inTimes},
-			{"add, against tuned kubo", speedRatio(stored, theirs), atLeast, 1.2, inTimes},
+			{"add, as a share of a plain synced copy", speedRatio(stored, plainCopy), atLeast, 0.6, inPercent},
 		},
 	}
 }

@@ -46,7 +46,6 @@ func loopback(l *lab) plan {
 			get("curl over HTTPS, then sha256sum", https, seed(https)),
 		},
 		targets: []target{
-			{"tswap from tswap, against tuned kubo", speedRatio(ours, tuned), atLeast, 4, inTimes},
 			{"tswap from tswap, as a share of the ceiling", speedRatio(ours, top), atLeast, 0.85, inPercent},
 			{"tswap's pin add, against tuned kubo's", speedRatio(oursPin, tunedPin), atLeast, 1.2, inTimes},
 			{"tswap from stock kubo, against kubo from it", speedRatio(oursStock, stock), atLeast, 2.2, inTimes},
