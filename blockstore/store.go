@@ -93,8 +93,12 @@ type Store struct {
 
 // Open opens the store in dir, or creates one there. It fails with ErrLocked if
 // the store is open already, and with ErrNewerFormat, having touched nothing,
-// if it cannot read it.
+// if it cannot read it. It also fails in a program that was built with another version
+// of Badger than tswap's go.mod names.
 func Open(dir string, o Options) (*Store, error) {
+	if err := kv.CheckBadger(); err != nil {
+		return nil, err
+	}
 	exists, err := checkVersion(dir)
 	if err != nil {
 		return nil, err

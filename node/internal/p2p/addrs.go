@@ -87,7 +87,8 @@ func (h *Host) Introduced(by peer.ID, other peer.AddrInfo) peer.AddrInfo {
 	for _, c := range h.Network().ConnsToPeer(by) {
 		nearest = min(nearest, reachOf(c.RemoteMultiaddr()))
 	}
-	if other.Addrs = noNearerThan(nearest, other.Addrs); other.ID == h.ID() {
+	other.Addrs = noNearerThan(nearest, other.Addrs)
+	if other.ID == h.ID() {
 		other.Addrs = nil
 	}
 	return other
@@ -106,13 +107,13 @@ func (h *Host) Nearest() (nearest ma.Multiaddr) {
 	return nearest
 }
 
-// NoNearerThan is Introduced for a teller at an address, or far away if that is
+// NoNearerThan is Introduced for addresses that came from source, which is far away if
 // nil. It reuses addrs.
-func NoNearerThan(teller ma.Multiaddr, addrs []ma.Multiaddr) []ma.Multiaddr {
-	if !Near(teller) {
+func NoNearerThan(source ma.Multiaddr, addrs []ma.Multiaddr) []ma.Multiaddr {
+	if !Near(source) {
 		return noNearerThan(internet, addrs)
 	}
-	return noNearerThan(reachOf(teller), addrs)
+	return noNearerThan(reachOf(source), addrs)
 }
 
 func noNearerThan(nearest reach, addrs []ma.Multiaddr) []ma.Multiaddr {
@@ -141,14 +142,16 @@ const maxShared = 6
 func (h *Host) SharedAddrs() (addrs []ma.Multiaddr, local bool) {
 	all := h.FullAddrs()
 	addrs = slices.DeleteFunc(slices.Clone(all), func(a ma.Multiaddr) bool { return reachOf(a) == loopback })
-	if local = len(addrs) == 0; local {
+	local = len(addrs) == 0
+	if local {
 		addrs = all
 	}
 	// Each network gets its best two transports, and each kind of network its turn,
 	// so that the many addresses of one kind crowd out no other.
 	perNetwork, perReach, turn := make(map[string]int), make(map[reach]int), make(map[string]int)
 	addrs = slices.DeleteFunc(addrs, func(a ma.Multiaddr) bool {
-		if perNetwork[a[0].String()]++; perNetwork[a[0].String()] > 2 {
+		perNetwork[a[0].String()]++
+		if perNetwork[a[0].String()] > 2 {
 			return true
 		}
 		perReach[reachOf(a)]++

@@ -57,7 +57,7 @@ func (h *Host) unreachable(err error) error {
 		// With the wrong key, or none, each side sees only noise.
 		return fmt.Errorf("%w: it took the connection, but not the handshake; check that both have the same swarm.key, or none", ErrUnreachable)
 	}
-	return fmt.Errorf("%w: %s", ErrUnreachable, dialTrouble(err))
+	return fmt.Errorf("%w: %s", ErrUnreachable, dialFailure(err))
 }
 
 // OpenStream opens a stream on the first of protocols that the peer speaks. It
@@ -95,8 +95,8 @@ func (h *Host) OpenStream(ctx context.Context, info peer.AddrInfo, protocols []p
 	return nil, fmt.Errorf("refused the stream: %s", oneLine(errors.Join(err, ctx.Err()).Error()))
 }
 
-// dialTrouble condenses libp2p's report, which has a line for each address.
-func dialTrouble(err error) string {
+// dialFailure condenses libp2p's report, which has a line for each address.
+func dialFailure(err error) string {
 	failed, ok := errors.AsType[*swarm.DialError](err)
 	switch {
 	case errors.Is(err, swarm.ErrGaterDisallowedConnection):

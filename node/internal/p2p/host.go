@@ -3,6 +3,7 @@ package p2p
 
 import (
 	"fmt"
+	"log/slog"
 	"sync"
 	"time"
 
@@ -20,6 +21,8 @@ import (
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
+
+	"github.com/tensorswap/tswap/internal/version"
 )
 
 const (
@@ -41,6 +44,7 @@ type Config struct {
 	NAT         NAT
 	// Refuses reports whether to have no connection with a peer.
 	Refuses func(peer.ID) bool
+	Log     *slog.Logger
 }
 
 // Host is a libp2p host that listens nowhere until told to.
@@ -79,6 +83,10 @@ func New(cfg Config) (*Host, error) {
 	if cfg.SwarmKey != nil {
 		keyOrQUIC = libp2p.PrivateNetwork(cfg.SwarmKey) // libp2p cannot wrap QUIC in it
 	}
+	muxer, why := chooseMuxer(version.OfModule)
+	if why != "" {
+		cfg.Log.Warn("using libp2p's own stream windows, which are slower over long links", "why", why)
+	}
 	h.Host, err = libp2p.New(
 		libp2p.ChainOptions(h.natOptions()...),
 		libp2p.Identity(cfg.Key),
@@ -90,7 +98,7 @@ func New(cfg Config) (*Host, error) {
 		// TLS goes first: with AES in hardware it is the faster of the two.
 		libp2p.Security(tls.ID, newBatchedTLS),
 		libp2p.Security(noise.ID, noise.New),
-		libp2p.Muxer(yamux.ID, wideYamux{}),
+		libp2p.Muxer(yamux.ID, muxer),
 		libp2p.ResourceManager(resources),
 		libp2p.ConnectionGater(gate(refuses)),
 		libp2p.SwarmOpts(swarm.WithDialRanker(rank), swarm.WithDialTimeout(dialTimeout)),

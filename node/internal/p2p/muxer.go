@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"reflect"
@@ -37,6 +38,24 @@ const (
 	typeData   = 0
 	flagSYN    = 1
 )
+
+// knownModules has the versions whose internals wideYamux relies on: that yamux writes one
+// whole frame at a time and reads from one goroutine, and that libp2p's stream is yamux's.
+var knownModules = map[string]string{
+	"github.com/libp2p/go-yamux/v5": "v5.1.0",
+	"github.com/libp2p/go-libp2p":   "v0.50.0",
+}
+
+// chooseMuxer returns wideYamux, or libp2p's own yamux if versionOf reports a module that
+// wideYamux does not know. That is slower over long links, and why then says so.
+func chooseMuxer(versionOf func(module string) string) (_ network.Multiplexer, why string) {
+	for module, known := range knownModules {
+		if linked := versionOf(module); linked != "" && linked != known {
+			return libp2pyamux.DefaultTransport, fmt.Sprintf("this program was built with %s %s, not %s", module, linked, known)
+		}
+	}
+	return wideYamux{}, ""
+}
 
 // wideYamux is yamux, and speaks with any other.
 type wideYamux struct{}
@@ -139,7 +158,8 @@ func (m *metered) open(id uint32) {
 func (m *metered) consumed(id uint32, n int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if n = min(n, m.streams[id]); n > 0 {
+	n = min(n, m.streams[id])
+	if n > 0 {
 		m.streams[id] -= n
 		m.unread -= n
 		m.room.Signal()

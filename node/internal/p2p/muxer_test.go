@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -14,6 +15,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/sec"
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
+
+	"github.com/tensorswap/tswap/internal/rig"
 )
 
 // pair joins our muxer to libp2p's own, over a connection that buffers nothing.
@@ -28,6 +31,25 @@ func pair(t *testing.T) (ours, theirs network.MuxedConn) {
 	}
 	t.Cleanup(func() { _, _ = ours.Close(), theirs.Close() })
 	return ours, theirs
+}
+
+func TestWideWindowsAreUsedOnlyWithTheKnownVersions(t *testing.T) {
+	for module, known := range knownModules {
+		linked, _, err := rig.Module(t.Context(), module)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if linked != known {
+			t.Errorf("go.mod has %s %q; check muxer.go against it before changing knownModules from %s", module, linked, known)
+		}
+		muxer, why := chooseMuxer(func(m string) string { return map[string]string{module: "v9.9.9"}[m] })
+		if muxer != network.Multiplexer(yamux.DefaultTransport) || !strings.Contains(why, module+" v9.9.9") {
+			t.Errorf("with another %s: %T, %q", module, muxer, why)
+		}
+	}
+	if muxer, why := chooseMuxer(func(m string) string { return knownModules[m] }); muxer != (wideYamux{}) || why != "" {
+		t.Errorf("with the known versions: %T, %q", muxer, why)
+	}
 }
 
 func TestUnreadBytesAreBoundedAndNoStreamIsLeftStuck(t *testing.T) {

@@ -145,7 +145,8 @@ func (c *readAhead) Read(b []byte) (n int, err error) {
 		c.unread, c.streaming = c.buf[:n], n >= recordSize
 	}
 	n = copy(b, c.unread)
-	if c.unread = c.unread[n:]; len(c.unread) == 0 {
+	c.unread = c.unread[n:]
+	if len(c.unread) == 0 {
 		wire.Free(c.buf)
 		c.buf, c.unread, err = nil, nil, c.err
 	}

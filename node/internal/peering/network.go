@@ -114,7 +114,7 @@ func (n *Network) buildHost() error {
 	}
 	n.Host, err = p2p.New(p2p.Config{
 		Key: key, SwarmKey: swarmKey, UserAgent: userAgent(), Named: cfg.Named, NAT: nat,
-		Allowed: cfg.Allowed, OnlyAllowed: cfg.Private, Refuses: n.refuses,
+		Allowed: cfg.Allowed, OnlyAllowed: cfg.Private, Refuses: n.refuses, Log: cfg.Log,
 	})
 	if err != nil {
 		return err
