@@ -66,11 +66,13 @@ func giveJSON(ctx context.Context, path string, stdout io.Writer) error {
 	}
 	for buf, enc := make([]byte, 192<<10), json.NewEncoder(conn); err == nil; {
 		var n int
-		if n, err = f.Read(buf); n > 0 {
+		n, err = f.Read(buf)
+		if n > 0 {
 			err = enc.Encode(jsonPiece{buf[:n]})
 		}
 	}
-	if _ = conn.Close(); !errors.Is(err, io.EOF) {
+	_ = conn.Close()
+	if !errors.Is(err, io.EOF) {
 		return err
 	}
 	<-ctx.Done()

@@ -52,7 +52,8 @@ func copySynced(from, to string, buf []byte) error {
 	err = disk.Allocate(dst, info.Size())
 	for offset := int64(0); offset < info.Size() && err == nil; offset += int64(len(buf)) {
 		chunk := buf[:min(int64(len(buf)), info.Size()-offset)]
-		if _, err = io.ReadFull(src, chunk); err == nil {
+		_, err = io.ReadFull(src, chunk)
+		if err == nil {
 			_, err = dst.Write(chunk)
 			disk.StartWriteback(dst, offset, int64(len(chunk)))
 			syncer.Wrote(dst, int64(len(chunk)))

@@ -47,7 +47,8 @@ func (e exchange) time(r *rig.Rig, m *model) (sample, error) {
 	if err != nil {
 		return nil, err
 	}
-	if got = strings.TrimSpace(got); e.want != "" && got != e.want {
+	got = strings.TrimSpace(got)
+	if e.want != "" && got != e.want {
 		return nil, fmt.Errorf("the client printed %q, not %q", got, e.want)
 	}
 	s := sample{seconds: elapsed, speed: float64(m.size) / elapsed}

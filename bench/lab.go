@@ -63,7 +63,8 @@ func (l *lab) chosenModel() *model {
 func (l *lab) open(path string) *model {
 	m := new(model)
 	l.try(func() (err error) {
-		if m.path, err = filepath.Abs(path); err == nil {
+		m.path, err = filepath.Abs(path)
+		if err == nil {
 			m.tree, err = rig.ReadTree(path)
 		}
 		return err

@@ -53,7 +53,8 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		err = roles[args[0]](ctx, args[1:], stdout)
 	} else {
 		var o options
-		if o, err = parseFlags(args, stderr); errors.Is(err, flag.ErrHelp) {
+		o, err = parseFlags(args, stderr)
+		if errors.Is(err, flag.ErrHelp) {
 			return 0
 		} else if err != nil {
 			return 2

@@ -62,7 +62,8 @@ func diskUse(l *lab) plan {
 			root, err := n.Add(m.path)
 			if err == nil && collect {
 				began = time.Now()
-				if _, err = n.Run("pin", "rm", root); err == nil {
+				_, err = n.Run("pin", "rm", root)
+				if err == nil {
 					_, err = n.Run("gc")
 				}
 			}
@@ -70,7 +71,8 @@ func diskUse(l *lab) plan {
 				return nil, err
 			}
 			s := sample{seconds: time.Since(began).Seconds()}
-			if s[repoBytes], err = allocated(n.Repo); err == nil {
+			s[repoBytes], err = allocated(n.Repo)
+			if err == nil {
 				_, err = n.Run("verify", "-q")
 			}
 			return s, errors.Join(err, n.StopDaemon())

@@ -83,6 +83,8 @@ func (s *Store) readAnyCopy(r refs, buf []byte) (int, error) {
 
 // Cause returns what an error of Read or Verify says of a block's copies, without
 // naming the block. It returns nil if the store knew of none.
+//
+// Deprecated: It is for a node's own use, and keeps working. Use errors.Is with ErrCorrupt.
 func Cause(err error) error {
 	if missing, ok := errors.AsType[notFoundError](err); ok {
 		return missing.why

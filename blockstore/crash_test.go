@@ -74,7 +74,8 @@ func TestSurvivesBeingKilled(t *testing.T) {
 			if err != nil {
 				t.Fatalf("the child said %q", lines.Text())
 			}
-			if last = crashBlocks(round); round%5 == 0 {
+			last = crashBlocks(round)
+			if round%5 == 0 {
 				kept = append(kept, last...)
 			}
 		}

@@ -145,7 +145,8 @@ func TestNothingIsAcknowledgedPastAFailedWriteOrSync(t *testing.T) {
 			for round := 0; round < 2 && err == nil; round++ {
 				write(t, s, rawBlock(round, 300_000))
 				bs := rawBlocks(round+1, 3, 100_000)
-				if _, err = tryAdd(s, bs...); err == nil {
+				_, err = tryAdd(s, bs...)
+				if err == nil {
 					acknowledged = append(acknowledged, bs...)
 					_, err = s.GC(t.Context())
 				}

@@ -70,7 +70,8 @@ func TestCollectsOnADiskThatSomethingElseFilled(t *testing.T) {
 			root := add(t, s, garbage[0])
 			write(t, s, garbage...)
 			step := func() {
-				if fill(t, mount); restart {
+				fill(t, mount)
+				if restart {
 					must(t, s.Close())
 					fill(t, mount)
 					s = open(t, mount, Options{})

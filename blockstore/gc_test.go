@@ -44,7 +44,8 @@ func TestGCReturnsTheSpaceOfInterleavedGarbage(t *testing.T) {
 	wantGone(t, s, dropped...)
 
 	must(t, s.Unpin(root.cid))
-	if collect(t, s); diskUsage(t, s) > 3<<20 {
+	collect(t, s)
+	if diskUsage(t, s) > 3<<20 {
 		t.Fatalf("an empty store takes %d bytes", diskUsage(t, s))
 	}
 }
@@ -55,7 +56,8 @@ func TestGCReturnsTheSpaceOfTinyBlocks(t *testing.T) {
 	s, kept := open(t, dir, Options{}), rawBlocks(2, 100, 1000)
 	write(t, s, rawBlocks(1, 15_000, 1000)...)
 	add(t, s, kept...)
-	if collect(t, s); diskUsage(t, s) > 4<<20 {
+	collect(t, s)
+	if diskUsage(t, s) > 4<<20 {
 		t.Fatalf("%d bytes are left in %v", diskUsage(t, s), glob(t, dir, "*"))
 	}
 	wantHeld(t, s, kept...)

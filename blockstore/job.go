@@ -65,6 +65,8 @@ func (j *Job) End() {
 // Releases counts the events since Open that may have left garbage, such as an
 // Unpin or the end of a job that wrote. While it stays the same, a second GC
 // finds nothing.
+//
+// Deprecated: It is for a node's own use, and keeps working. Set node.Config.StorageLimit.
 func (s *Store) Releases() uint64 { return s.releases.Load() }
 
 func (js *jobs) setCollecting(on bool) {

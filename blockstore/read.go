@@ -56,9 +56,10 @@ func (s *Store) read(c cid.Cid, alloc func(int) []byte, last *lastFile) ([]byte,
 	var refErr error
 	if s.db.Lacks(blockKey(c, dataSuffix)) {
 		data, err := s.readInPlace(c, alloc, last)
-		if refErr = err; err == nil {
+		if err == nil {
 			return data, nil
 		}
+		refErr = err
 	}
 	data, err := s.readStored(c, alloc)
 	if !errors.Is(err, kv.ErrNotFound) && !errors.Is(err, ErrCorrupt) {
@@ -82,6 +83,8 @@ func (s *Store) read(c cid.Cid, alloc func(int) []byte, last *lastFile) ([]byte,
 
 // Lacks reports, from memory alone, that c is not worth looking for. False says
 // nothing, and is all that a large store answers.
+//
+// Deprecated: It is for a node's own use, and keeps working. Use Has.
 func (s *Store) Lacks(c cid.Cid) bool {
 	if _, inline := dag.Inline(c); inline {
 		return false
@@ -96,6 +99,8 @@ func (s *Store) Lacks(c cid.Cid) bool {
 
 // Likely reports, from memory alone, that the store probably has c, or had it since
 // it was opened. False says nothing.
+//
+// Deprecated: It is for a node's own use, and keeps working. Use Has.
 func (s *Store) Likely(c cid.Cid) bool { return s.db.Filtered() && !s.Lacks(c) }
 
 func (s *Store) readStored(c cid.Cid, alloc func(int) []byte) ([]byte, error) {

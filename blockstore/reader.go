@@ -11,6 +11,8 @@ import (
 // it may return a block, checked as ever, from a file that has since been deleted.
 //
 // Its methods are safe for concurrent use, but one runs at a time.
+//
+// Deprecated: It is for a node's own use, and keeps working. Use Store.Read.
 type Reader struct {
 	store *Store
 	mu    sync.Mutex
@@ -18,6 +20,8 @@ type Reader struct {
 }
 
 // Reader returns a Reader, which must be released.
+//
+// Deprecated: It is for a node's own use, and keeps working. Use Read.
 func (s *Store) Reader() *Reader { return &Reader{store: s} }
 
 // Read is Store.Read.

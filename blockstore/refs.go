@@ -73,32 +73,50 @@ func decodeRefs(b []byte) (refs, error) {
 		return refs{}, ErrCorrupt
 	}
 	r := refs{flag: b[0], sum: binary.LittleEndian.Uint32(b[1:])}
-	b, ok := b[5:], true
-	number := func(limit uint64) uint64 {
-		v, n := binary.Uvarint(b)
-		if ok = ok && n > 0 && v <= limit; !ok {
-			return 0
+	d := decoder{rest: b[5:]}
+	r.size = int(d.number(dag.MaxBlockSize))
+	for !d.failed && len(d.rest) > 0 {
+		var p place
+		p.offset = int64(d.number(math.MaxInt64 - dag.MaxBlockSize))
+		p.path = string(d.field())
+		p.head = d.field()
+		p.tail = d.field()
+		if len(p.head)+len(p.tail) > r.size {
+			return refs{}, ErrCorrupt
 		}
-		b = b[n:]
-		return v
-	}
-	field := func() (f []byte) {
-		n := number(maxPathLen)
-		if ok = ok && n <= uint64(len(b)); ok {
-			f, b = b[:n], b[n:]
-		}
-		return f
-	}
-	r.size = int(number(dag.MaxBlockSize))
-	for ok && len(b) > 0 {
-		p := place{offset: int64(number(math.MaxInt64 - dag.MaxBlockSize)), path: string(field()), head: field(), tail: field()}
-		ok = ok && len(p.head)+len(p.tail) <= r.size
 		r.copies = append(r.copies, p)
 	}
-	if !ok || len(r.copies) == 0 {
+	if d.failed || len(r.copies) == 0 {
 		return refs{}, ErrCorrupt
 	}
 	return r, nil
+}
+
+// decoder reads the parts of a record in turn. After a failure it returns zero values.
+type decoder struct {
+	rest   []byte
+	failed bool
+}
+
+func (d *decoder) number(limit uint64) uint64 {
+	v, n := binary.Uvarint(d.rest)
+	if d.failed || n <= 0 || v > limit {
+		d.failed = true
+		return 0
+	}
+	d.rest = d.rest[n:]
+	return v
+}
+
+func (d *decoder) field() []byte {
+	n := d.number(maxPathLen)
+	if d.failed || n > uint64(len(d.rest)) {
+		d.failed = true
+		return nil
+	}
+	field := d.rest[:n]
+	d.rest = d.rest[n:]
+	return field
 }
 
 func (s *Store) loadRefs(key []byte) (refs, error) {

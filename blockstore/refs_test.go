@@ -41,7 +41,8 @@ func TestNoticesWhatHappensToAFile(t *testing.T) {
 			if !strings.Contains(err.Error(), c.why) || !strings.Contains(err.Error(), "première") {
 				t.Fatalf("the error does not say why: %v", err)
 			}
-			if _, err = s.Read(b.cid, nil); !errors.Is(err, ErrNotFound) || errors.Is(err, ErrCorrupt) {
+			_, err = s.Read(b.cid, nil)
+			if !errors.Is(err, ErrNotFound) || errors.Is(err, ErrCorrupt) {
 				t.Fatalf("the stale copies were not dropped: %v", err)
 			}
 		})

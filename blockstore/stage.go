@@ -21,6 +21,8 @@ type stages struct {
 // for under temp first and then under final. So a writer refers to the final
 // names from the start, renames, and only then releases, and no read misses in
 // between. Both paths are absolute. The store forgets stages when it closes.
+//
+// Deprecated: It is for a node's own use, and keeps working. Use node.Node.Get.
 func (s *Store) Stage(final, temp string) (release func()) {
 	st := &stage{filepath.Clean(final), filepath.Clean(temp)}
 	s.stages.mu.Lock()

@@ -19,7 +19,8 @@ const testTimeout = 3 * time.Minute
 var binDir string
 
 var programs = sync.OnceValues(func() (p rig.Programs, err error) {
-	if p.Kubo, err = rig.BuildKubo(context.Background()); err == nil {
+	p.Kubo, err = rig.BuildKubo(context.Background())
+	if err == nil {
 		p.Tswap, err = rig.BuildTswap(context.Background(), binDir)
 	}
 	return p, err

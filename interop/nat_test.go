@@ -134,7 +134,8 @@ func TestNeighboursFindEachOtherByMDNS(t *testing.T) {
 	checkFinds(t, r, must(r.PublicTswap(here))(t), root, folder, seeder.ID)
 
 	var id identity
-	if check(t, seeder.RunJSON(&id, "id", "--json")); !strings.Contains(id.ShareCaveat, "local network only") {
+	check(t, seeder.RunJSON(&id, "id", "--json"))
+	if !strings.Contains(id.ShareCaveat, "local network only") {
 		t.Errorf("share would say %q", id.ShareCaveat)
 	}
 	_, err := must(r.PublicTswap(here, "TSWAP_MDNS=false"))(t).Get(root, r.Path("out"), "--timeout", "2s")

@@ -64,7 +64,8 @@ type streamCounter struct {
 func (c *streamCounter) Next(_ context.Context, v any) (any, bool, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	switch c.log, c.failed = append(c.log, showValue(v)), v == "fail"; {
+	c.log, c.failed = append(c.log, showValue(v)), v == "fail"
+	switch {
 	case c.failed:
 		return nil, true, errors.New("failed")
 	case v == "stop":

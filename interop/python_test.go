@@ -22,7 +22,8 @@ func TestThePythonClient(t *testing.T) {
 	t.Run("its own tests", func(t *testing.T) {
 		r := newRig(t)
 		p := must(r.Start(r.Python(clients, noHub, "-W", "error", "-m", "unittest", "discover", "-s", filepath.Join(source, "tests"), "-p", "test_client.py")))(t)
-		if must(p.Wait())(t); !regexp.MustCompile(`Ran [1-9]\d* tests`).MatchString(p.Stderr()) {
+		must(p.Wait())(t)
+		if !regexp.MustCompile(`Ran [1-9]\d* tests`).MatchString(p.Stderr()) {
 			t.Error(p.Stderr())
 		}
 	})
@@ -37,7 +38,8 @@ func TestThePythonClient(t *testing.T) {
 			Args: []string{python, "-B", "-m", "unittest", "discover", "-s", filepath.Join(source, "tests"), "-p", "test_torch.py"},
 			Env:  []string{"PYTHONPATH=" + clients.Tswap + string(os.PathListSeparator) + dtypes, "TSWAP_REPO=" + tswapDaemon(t, r, rig.TswapOptions{}).Repo},
 		}))(t)
-		if must(p.Wait())(t); !strings.Contains(p.Stderr(), "Ran 1 test") {
+		must(p.Wait())(t)
+		if !strings.Contains(p.Stderr(), "Ran 1 test") {
 			t.Error(p.Stderr())
 		}
 	})

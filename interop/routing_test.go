@@ -88,7 +88,8 @@ func checkFinds(t *testing.T, r *rig.Rig, us *rig.Tswap, ref, original, source s
 	t.Helper()
 	out := r.Path("out")
 	got := must(us.Get(ref, out, flags...))(t)
-	if checkSame(t, out, original); len(got.Peers) != 1 || got.Peers[0].ID != source {
+	checkSame(t, out, original)
+	if len(got.Peers) != 1 || got.Peers[0].ID != source {
 		t.Errorf("it came from %+v, not from %s", got.Peers, source)
 	}
 }

@@ -53,6 +53,8 @@ type Bundle struct {
 
 // OpenBundle lists ref, and fetches its content only as that is read. It stays
 // usable until it is closed, ctx ends or a read fails.
+//
+// Deprecated: It is for the tswap program's doors, and keeps working. Use Open or Tensors.
 func (n *Node) OpenBundle(ctx context.Context, ref string, o BundleOptions) (*Bundle, error) {
 	globs, err := plan.TensorGlobs(o.Tensors)
 	if err != nil {

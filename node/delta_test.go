@@ -45,7 +45,8 @@ func TestAnEditedDownloadIsNeverReused(t *testing.T) {
 	must(f.WriteAt([]byte("edit"), mib+5))
 	f.Close()
 	got := get(t, n, ref, o)
-	if files.check(t, got.Path); bytesFrom(got, seeder.ID()) != mib {
+	files.check(t, got.Path)
+	if bytesFrom(got, seeder.ID()) != mib {
 		t.Errorf("fetched %d bytes, want the one edited block", bytesFrom(got, seeder.ID()))
 	}
 }
@@ -68,7 +69,8 @@ func TestCompressionFollowsBothSidesSettings(t *testing.T) {
 		{on, on, tree{"": random(1, 2*mib)}, 1, 1.001},
 	} {
 		seeder := newNode(t, func(cfg *node.Config) {
-			if cfg.Compression = c.seeder; c.seeder == auto && c.fetcher == auto {
+			cfg.Compression = c.seeder
+			if c.seeder == auto && c.fetcher == auto {
 				cfg.UploadLimit = mib // slower than the codec, even under the race detector
 			}
 		})

@@ -137,7 +137,8 @@ func TestEachFaultOfAGatewayIsNamed(t *testing.T) {
 				return strings.Contains("banned: "+seen.BanReason+seen.LastError, text)
 			})
 			n.Close()
-			if <-fetching.done; fetching.err == nil || reached.Load() {
+			<-fetching.done
+			if fetching.err == nil || reached.Load() {
 				t.Errorf("the error is %v; the redirect was followed: %v", fetching.err, reached.Load())
 			}
 		})

@@ -93,7 +93,8 @@ func TestADownloadIsOnDiskOnceAndSeedsAfterARestart(t *testing.T) {
 		first := newNode(t, func(c *node.Config) { c.Repo = repo })
 		get(t, first, origin.ref(), node.GetOptions{FetchOptions: from(origin)})
 		id := first.ID()
-		if first.Close(); readTree(t, repo).size() > files.size()/2 {
+		first.Close()
+		if readTree(t, repo).size() > files.size()/2 {
 			t.Errorf("%s: the repo holds %d bytes", profile, readTree(t, repo).size())
 		}
 		again := newNode(t, func(c *node.Config) { c.Repo = repo })
@@ -318,7 +319,8 @@ func TestEveryBitswapVersionWorksBothWays(t *testing.T) {
 			}
 			var total int64
 			for block := range must(client.GetBlocks(t.Context(), slices.Collect(maps.Keys(dag.data)))) {
-				if total += int64(len(block.RawData())); !bytes.Equal(block.RawData(), dag.data[block.Cid()]) {
+				total += int64(len(block.RawData()))
+				if !bytes.Equal(block.RawData(), dag.data[block.Cid()]) {
 					t.Errorf("block %s differs", block.Cid())
 				}
 			}

@@ -82,7 +82,8 @@ func TestBadGradientsAreRefusedByName(t *testing.T) {
 		must(send(t, b, n, "1", 1, other))
 		dir := t.TempDir()
 		_, err := n.Aggregate(t.Context(), "1", node.AggregateOptions{Output: filepath.Join(dir, "mean")})
-		if wantError(t, err, want); len(must(os.ReadDir(dir))) > 0 {
+		wantError(t, err, want)
+		if len(must(os.ReadDir(dir))) > 0 {
 			t.Error("it left an output")
 		}
 		must(n.RemoveGradients("1", b.ID()))

@@ -172,7 +172,8 @@ func startGet(ctx context.Context, t testing.TB, n *node.Node, ref string, o nod
 
 func (r *running) ok(t testing.TB) node.Got {
 	t.Helper()
-	if <-r.done; r.err != nil {
+	<-r.done
+	if r.err != nil {
 		t.Fatal(r.err)
 	}
 	return r.got

@@ -17,6 +17,8 @@ type Intake struct {
 }
 
 // Intake starts one. The caller closes it before it closes the node.
+//
+// Deprecated: It is for the tswap program's doors, and keeps working. Use Add or ImportCAR.
 func (n *Node) Intake() *Intake { return &Intake{node: n, job: n.store.Begin()} }
 
 // Put stores data, which the caller has verified to be block c, and serves it.

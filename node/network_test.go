@@ -163,7 +163,8 @@ func TestADamagedSwarmKeyStopsTheNodeAndIsNotQuoted(t *testing.T) {
 		t.Fatal(err)
 	}
 	_, err := node.New(node.Config{Repo: repo, Network: node.Private, Offline: true})
-	if wantError(t, err, "swarm.key is not a swarm key"); strings.Contains(err.Error(), "secret") {
+	wantError(t, err, "swarm.key is not a swarm key")
+	if strings.Contains(err.Error(), "secret") {
 		t.Error(err)
 	}
 }

@@ -151,6 +151,8 @@ func (n *Node) Blockstore() *blockstore.Store { return n.store }
 func (n *Node) Repo() string { return string(n.repo) }
 
 // Logger returns what the node logs to.
+//
+// Deprecated: It is for the tswap program's own use, and keeps working. Keep Config.Log.
 func (n *Node) Logger() *slog.Logger { return n.cfg.Log }
 
 // convert returns f of each value. The result is never nil, so that it is a list in JSON.

@@ -41,7 +41,9 @@ func TestASessionPausesResumesAndReportsEachStep(t *testing.T) {
 	var kinds []session.EventKind
 	for quiet := 0; quiet < 2; {
 		e := <-events
-		if kinds, quiet = append(kinds, e.Kind), quiet+1; e.Kind != session.Progress || wantsAt(origin, n) > 0 {
+		kinds = append(kinds, e.Kind)
+		quiet++
+		if e.Kind != session.Progress || wantsAt(origin, n) > 0 {
 			quiet = 0
 		}
 	}
@@ -54,7 +56,8 @@ func TestASessionPausesResumesAndReportsEachStep(t *testing.T) {
 	files.check(t, r.ok(t).Path)
 
 	for e := range events {
-		if kinds = append(kinds, e.Kind); e.Kind != session.SessionCompleted {
+		kinds = append(kinds, e.Kind)
+		if e.Kind != session.SessionCompleted {
 			continue
 		}
 		received := len(slices.DeleteFunc(slices.Clone(kinds), func(k session.EventKind) bool { return k != session.BlockReceived }))
@@ -91,7 +94,8 @@ func TestCancellingASessionCancelsItsWants(t *testing.T) {
 			t.Errorf("%v; %+v", err, n.Sessions())
 		}
 		eventually(t, "the provider has dropped them", func() bool { return wantsAt(origin, n) == 0 })
-		if origin.mu.Lock(); origin.cancels < 5 {
+		origin.mu.Lock()
+		if origin.cancels < 5 {
 			t.Errorf("%d cancels", origin.cancels)
 		}
 		origin.mu.Unlock()
@@ -115,7 +119,8 @@ func TestTwoSessionsFetchABlockOnceAndOutliveEachOther(t *testing.T) {
 	quitter.fails(t)
 	origin.melt()
 	files.check(t, a.ok(t).Path)
-	if files.check(t, b.ok(t).Path); origin.reads() != len(origin.data) {
+	files.check(t, b.ok(t).Path)
+	if origin.reads() != len(origin.data) {
 		t.Errorf("%d blocks were sent, of %d", origin.reads(), len(origin.data))
 	}
 }
@@ -128,14 +133,14 @@ func TestAnUrgentSessionOvertakesABulkOneOnBothSides(t *testing.T) {
 	for name, c := range map[string]struct {
 		o       node.FetchOptions
 		bitswap bool
-		// wait is how long the provider is held once the want is there.
-		wait  time.Duration
-		first bool
+		// boosted holds the provider until the want that it has got is urgent.
+		boosted bool
+		first   bool
 	}{
 		"by priority":             {o: node.FetchOptions{Priority: new(scheduler.Urgent)}, first: true},
 		"by deadline":             {o: node.FetchOptions{Deadline: 5 * time.Second}, first: true},
 		"by deadline, on Bitswap": {o: node.FetchOptions{Deadline: 5 * time.Second}, bitswap: true, first: true},
-		"by a boost that rises":   {o: node.FetchOptions{Priority: new(int32(-50)), Deadline: 11 * time.Second}, wait: 1100 * time.Millisecond, first: true},
+		"by a boost that rises":   {o: node.FetchOptions{Priority: new(int32(-50)), Deadline: 11 * time.Second}, boosted: true, first: true},
 		"not by a far deadline":   {o: node.FetchOptions{Priority: new(scheduler.Low), Deadline: time.Hour}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -155,7 +160,12 @@ func TestAnUrgentSessionOvertakesABulkOneOnBothSides(t *testing.T) {
 				return !c.first && len(all) == 2 && all[1].TotalBlocks > 0 ||
 					slices.ContainsFunc(wanted, func(w wire.Request) bool { return w.CID == urgent.root })
 			})
-			time.Sleep(c.wait)
+			eventually(t, "its deadline is near", func() bool {
+				wanted, _ := origin.log()
+				return !c.boosted || slices.ContainsFunc(wanted, func(w wire.Request) bool {
+					return w.CID == urgent.root && w.Urgency.At(time.Now()) >= scheduler.High
+				})
+			})
 			before := origin.reads()
 			origin.melt()
 			slow.ok(t)
@@ -215,7 +225,8 @@ func TestAFleetFeedsItself(t *testing.T) {
 	}
 	for _, r := range all {
 		got := r.ok(t)
-		if files.check(t, got.Path); len(got.Peers) < 3 {
+		files.check(t, got.Path)
+		if len(got.Peers) < 3 {
 			t.Errorf("a node fetched only from %+v", got.Peers)
 		}
 	}
@@ -242,7 +253,8 @@ func TestANodeServesWhileDownloadingAndTellsOnlyThoseWhoKnowTheRoot(t *testing.T
 	get(t, bystander, other, node.GetOptions{FetchOptions: from(first)})
 	origin.melt()
 	early.ok(t)
-	if files.check(t, late.ok(t).Path); peerOf(bystander, second.ID()).ID != "" || peerOf(second, bystander.ID()).ID != "" {
+	files.check(t, late.ok(t).Path)
+	if peerOf(bystander, second.ID()).ID != "" || peerOf(second, bystander.ID()).ID != "" {
 		t.Error("nodes on different roots were introduced")
 	}
 }

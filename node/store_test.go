@@ -96,7 +96,8 @@ func TestVerifyNamesTheDamagedTensorAndRepairFetchesOnlyThat(t *testing.T) {
 	if pins := must(n.CheckPins(t.Context())); pins[0].Problem == "" {
 		t.Error("the pin does not say that it is not whole")
 	}
-	if found = must(n.Verify(t.Context(), "", node.VerifyOptions{Repair: true})); found.Whole || len(found.Warnings) != 1 {
+	found = must(n.Verify(t.Context(), "", node.VerifyOptions{Repair: true}))
+	if found.Whole || len(found.Warnings) != 1 {
 		t.Fatalf("with no peer: %+v", found)
 	}
 

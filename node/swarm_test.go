@@ -188,8 +188,11 @@ func TestAnOpenBreakerStopsRequestsUntilItsProbe(t *testing.T) {
 			eventually(t, "the breaker opens", func() bool { return peerOf(n, flaky.ID()).Breaker == peerscore.Open })
 			if !recovers {
 				r.fails(t, "banned: 6 failures in a row")
-			} else if files.check(t, r.ok(t).Path); peerOf(n, flaky.ID()).Breaker != peerscore.Closed {
-				t.Error("the breaker did not close")
+			} else {
+				files.check(t, r.ok(t).Path)
+				if peerOf(n, flaky.ID()).Breaker != peerscore.Closed {
+					t.Error("the breaker did not close")
+				}
 			}
 			if waited := time.Unix(0, probed.Load()).Sub(started); waited < 10*time.Second {
 				t.Errorf("the sixth request came after %v, inside the breaker's 10 s", waited)
@@ -206,7 +209,8 @@ func TestASilentPeerTimesOutAndIsAskedAgain(t *testing.T) {
 	r := startGet(t.Context(), t, n, origin.ref(), node.GetOptions{FetchOptions: from(origin)})
 	eventually(t, "it times out", func() bool { return strings.Contains(peerOf(n, origin.ID()).LastError, "no answer") })
 	origin.melt()
-	if files.check(t, r.ok(t).Path); n.Sessions()[0].BlocksFailed == 0 {
+	files.check(t, r.ok(t).Path)
+	if n.Sessions()[0].BlocksFailed == 0 {
 		t.Error("no block is counted as failed")
 	}
 }
@@ -246,7 +250,8 @@ func TestTheOnlySeederRestarts(t *testing.T) {
 	seeder.Close()
 	eventually(t, "the loss is noticed", func() bool { return peerOf(n, seeder.ID()).LastError != "" })
 	again := newNode(t, func(c *node.Config) { c.Repo, c.Listen = repo, []string{listen} })
-	if files.check(t, r.ok(t).Path); peerOf(again, n.ID()).Sent == 0 {
+	files.check(t, r.ok(t).Path)
+	if peerOf(again, n.ID()).Sent == 0 {
 		t.Error("the restarted seeder sent nothing")
 	}
 }
@@ -261,7 +266,8 @@ func TestSeedersThatEachHoldAPartMakeAWhole(t *testing.T) {
 		seeders = append(seeders, newPuppet(t, held, script{bitswap: part == 0}))
 	}
 	got := get(t, newNode(t), dag.ref(), node.GetOptions{FetchOptions: from(seeders...)})
-	if files.check(t, got.Path); len(got.Peers) != 3 {
+	files.check(t, got.Path)
+	if len(got.Peers) != 3 {
 		t.Errorf("fetched from %+v", got.Peers)
 	}
 }
@@ -326,6 +332,7 @@ func TestStrategiesDecideWhoIsAsked(t *testing.T) {
 			t.Parallel()
 			n := newNode(t, patient, func(c *node.Config) { c.Strategy = strategy })
 			// One peer answers at once over a thin link, and the other late over a wide one.
+			// The sleep is that peer's latency: a longer one changes nothing.
 			var peers [2]*puppet
 			for i, warm := range []tree{warmQuick, warmWide} {
 				held := importBlocks(t, warm, model.TensorV1)
@@ -366,7 +373,8 @@ func TestAConnectedOrNamedPeerIsFoundWithoutFrom(t *testing.T) {
 		}
 		eventually(t, "it is identified", func() bool { return peerOf(visited, origin.ID()).Protocol != "" })
 		got := get(t, visited, origin.ref(), node.GetOptions{})
-		if files.check(t, got.Path); (got.Peers[0].Protocol == string(bitswap.Protocols()[0])) != onBitswap {
+		files.check(t, got.Path)
+		if (got.Peers[0].Protocol == string(bitswap.Protocols()[0])) != onBitswap {
 			t.Errorf("fetched from %+v", got.Peers)
 		}
 	}

@@ -32,7 +32,8 @@ func ParseName(text string) (name Name, ok bool, err error) {
 	}
 	root, rest, _ := strings.Cut(strings.TrimLeft(rest, "/"), "/")
 	if name.Key, err = peer.Decode(root); err != nil {
-		if name.Domain = strings.TrimSuffix(strings.ToLower(root), "."); !isDomain(name.Domain) {
+		name.Domain = strings.TrimSuffix(strings.ToLower(root), ".")
+		if !isDomain(name.Domain) {
 			return Name{}, true, fmt.Errorf("%q is neither an IPNS key, such as k51…, nor a domain", root)
 		}
 	}

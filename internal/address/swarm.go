@@ -77,7 +77,8 @@ func IDs(values []string) (ids []peer.ID, err error) {
 func Advertised(values []string) (addrs []ma.Multiaddr, err error) {
 	for _, text := range items(values) {
 		addr, err := ma.NewMultiaddr(text)
-		if addr, _ = peer.SplitAddr(addr); err != nil || len(addr) < 2 || manet.IsIPUnspecified(addr) || addr[1].Value() == "0" {
+		addr, _ = peer.SplitAddr(addr)
+		if err != nil || len(addr) < 2 || manet.IsIPUnspecified(addr) || addr[1].Value() == "0" {
 			return nil, fmt.Errorf("%q is not an address that others can dial; one looks like /ip4/192.0.2.1/tcp/4747", text)
 		}
 		addrs = append(addrs, addr)

@@ -105,7 +105,8 @@ func (c *crasher) unpin(m *crashModel) error {
 
 // prepare gives a command real work, and returns its model and arguments.
 func (c *crasher) prepare(command string) (m *crashModel, args []string, err error) {
-	if m = c.pick(false); command == "gc" && len(c.pinned) < 2 {
+	m = c.pick(false)
+	if command == "gc" && len(c.pinned) < 2 {
 		c.pinned[m.cid] = true
 		_, err = c.node.Add(m.path)
 	}

@@ -102,7 +102,8 @@ func (n *Node) add(args ...string) (string, error) {
 }
 
 func (n *Node) startDaemon(ready string, args []string) (err error) {
-	if n.Daemon, err = n.Start(args...); err == nil {
+	n.Daemon, err = n.Start(args...)
+	if err == nil {
 		_, err = n.Daemon.Line(ready)
 	}
 	return err

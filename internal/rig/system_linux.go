@@ -79,7 +79,8 @@ func newNamespace() (*namespace, error) {
 			err = unix.Unshare(unix.CLONE_NEWNET)
 		}
 		ns.proc = fmt.Sprintf("/proc/%d/task/%d", os.Getpid(), unix.Gettid())
-		if entered <- err; err != nil {
+		entered <- err
+		if err != nil {
 			return
 		}
 		for f := range ns.work {

@@ -29,7 +29,8 @@ func ReadTensors(path string) (map[string]Tensor, error) {
 	defer f.Close()
 	var length int64
 	var header map[string]json.RawMessage
-	if err = binary.Read(f, binary.LittleEndian, &length); err == nil {
+	err = binary.Read(f, binary.LittleEndian, &length)
+	if err == nil {
 		err = json.NewDecoder(io.LimitReader(f, length)).Decode(&header)
 	}
 	if err != nil {

@@ -35,7 +35,8 @@ func cachedShare(t *testing.T, db *DB, first, last uint32) float64 {
 func TestALongWriteKeepsOnlyItsStartCached(t *testing.T) {
 	db := open(t, Options{Memory: cacheShare * 20 << 20}) // two logs and a half
 	var fs unix.Statfs_t
-	if must(t, unix.Statfs(db.dir, &fs)); fs.Type != unix.EXT4_SUPER_MAGIC && fs.Type != unix.XFS_SUPER_MAGIC {
+	must(t, unix.Statfs(db.dir, &fs))
+	if fs.Type != unix.EXT4_SUPER_MAGIC && fs.Type != unix.XFS_SUPER_MAGIC {
 		t.Skip("the temporary folder is on neither ext4 nor XFS, so its cache may take no hints")
 	}
 	rng := rand.NewChaCha8([32]byte{})

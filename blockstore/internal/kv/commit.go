@@ -52,13 +52,14 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 	if db.failed != nil {
 		return db.failed
 	}
-	if err := db.revive(); err != nil {
+	if err := db.reopenIfNeeded(); err != nil {
 		return err
 	}
-	logBytes, walBytes := int64(0), int64(4*entryOverhead) // the bookends and the transaction's end mark
+	logBytes, walBytes := int64(0), int64(4*entryOverhead) // the boundary keys and the transaction's end mark
 	for _, e := range entries {
 		l, w := cost(len(e.key), len(e.sealed)-sumSize)
-		logBytes, walBytes = logBytes+l, walBytes+w
+		logBytes += l
+		walBytes += w
 	}
 	if err := db.makeRoom(logBytes, walBytes, urgent); err != nil {
 		return err
@@ -69,7 +70,7 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 	txn := db.badger.NewTransactionAt(math.MaxUint64, true)
 	defer txn.Discard()
 	if db.wal.used == 0 {
-		entries = slices.Concat(entries, bookends)
+		entries = slices.Concat(entries, boundaryKeys)
 	}
 	for _, e := range entries {
 		if err := db.stage(txn, e); err != nil {
@@ -83,7 +84,8 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 		db.badger.SetDiscardTs(db.version)
 		err = db.advance(logBytes, walBytes)
 	}
-	if db.adrift = err != nil; db.adrift {
+	db.tailsUnsure = err != nil
+	if err != nil {
 		return fmt.Errorf("write to %s: %w", db.dir, Explain(err))
 	}
 	db.keepBallast()
@@ -93,7 +95,7 @@ func (db *DB) commit(entries []*entry, urgent bool) error {
 // Badger merges only tables whose keys overlap, so the few keys of a short run
 // would stay in a table of their own for good. Deleting the first and the last
 // possible key makes every run's table overlap the others.
-var bookends = []*entry{{key: []byte{0}}, {key: []byte{0xff}}}
+var boundaryKeys = []*entry{{key: []byte{0}}, {key: []byte{0xff}}}
 
 func (db *DB) stage(txn *badger.Txn, e *entry) error {
 	if e.cancelled {
@@ -109,9 +111,9 @@ func (db *DB) stage(txn *badger.Txn, e *entry) error {
 	return txn.SetEntry(be)
 }
 
-// revive opens Badger again after a commit or a reopening that failed.
-func (db *DB) revive() error {
-	if db.badger != nil && !db.adrift {
+// reopenIfNeeded opens Badger again after a commit or a reopening that failed.
+func (db *DB) reopenIfNeeded() error {
+	if db.badger != nil && !db.tailsUnsure {
 		return nil
 	}
 	return db.reopen(mode{ordered: db.mode.ordered}, nil)
@@ -132,8 +134,8 @@ func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
 	// make Badger create files just when something else may be filling the disk.
 	room := db.compactionRoom()
 	unfit := !db.mode.tight && free < room || db.mode.tight && free > room+freeFloor
-	rested := db.mode.resting && !db.mode.tight && db.wal.id >= db.restUntil
-	if db.wal.used > memtableSize/3 && (unfit || rested) {
+	compactorsDue := db.mode.noCompactors && !db.mode.tight && db.wal.id >= db.compactorsFrom
+	if db.wal.used > memtableSize/3 && (unfit || compactorsDue) {
 		if err := db.reopen(db.mode, nil); err != nil {
 			return err
 		}
@@ -142,8 +144,8 @@ func (db *DB) makeRoom(logBytes, walBytes int64, urgent bool) error {
 		return err
 	}
 	if logBytes >= disk.HugePage/2 && free > need()+freeFloor {
-		if db.streak >= minStreak && free > need()+roomyLogs*db.logSize {
-			db.log.stretch(db.logFile, logBytes, min(db.log.used+stretchFactor*db.streak, db.logSize))
+		if db.unsynced >= minUnsynced && free > need()+roomyLogs*db.logSize {
+			db.log.claimInBulk(db.logFile, logBytes, min(db.log.used+bulkFactor*db.unsynced, db.logSize))
 		}
 		err = db.log.prime(db.logFile, logBytes)
 	} else {
@@ -169,14 +171,14 @@ func (db *DB) advance(logBytes, walBytes int64) error {
 		return nil
 	}
 	db.log.used += logBytes
-	db.streak += logBytes
+	db.unsynced += logBytes
 	next, err := os.OpenFile(logPath(db.dir, db.log.id+1), os.O_RDWR, 0)
 	if err != nil {
 		db.writeBack()
 		return ignoreMissing(err)
 	}
 	err = errors.Join(db.syncLog(), db.logFile.Close())
-	db.spareCache(db.logFile.Name())
+	db.evictIfLong(db.logFile.Name())
 	db.logFile, db.log, db.newNames = next, tail{id: db.log.id + 1}, true
 	return db.fail(err)
 }
@@ -184,17 +186,21 @@ func (db *DB) advance(logBytes, walBytes int64) error {
 // One write keeps at most a cacheShare-th of the machine's memory cached.
 const cacheShare = 16
 
-// spareCache evicts a log that has just been filled and synced, if the write is a long
+// evictIfLong evicts a log that has just been filled and synced, if the write is a long
 // one. Left cached, its logs would push out everything else, even the file that it has yet
 // to read. And the next log gets pages that are in use already, where fresh ones can halve
-// a virtual machine's speed.
-func (db *DB) spareCache(log string) {
-	if db.streak > cmp.Or(db.opts.Memory, disk.Memory())/cacheShare {
+// a virtual machine's speed. docs/results.md has what this gains.
+func (db *DB) evictIfLong(log string) {
+	if db.unsynced > cmp.Or(db.opts.Memory, disk.Memory())/cacheShare {
 		db.evicting.Go(func() { disk.Evict(log) })
 	}
 }
 
-func (db *DB) syncLog() error { return cmp.Or(db.logFile.Sync(), db.logSyncer.Wait()) }
+func (db *DB) syncLog() error {
+	err := db.logFile.Sync()
+	backgroundErr := db.logSyncer.Wait()
+	return cmp.Or(err, backgroundErr)
+}
 
 // writebackBytes is how much of a value log may wait for the next sync. Whole
 // multiples of it keep write-back off the large page that is still filling.
@@ -237,7 +243,8 @@ func (db *DB) SyncCommitted() error {
 // marked them clean, and a second try would then succeed. Failing to open a file
 // loses nothing.
 func (db *DB) fail(err error) error {
-	if path, ok := errors.AsType[*fs.PathError](err); err == nil || ok && path.Op == "open" {
+	path, ok := errors.AsType[*fs.PathError](err)
+	if err == nil || ok && path.Op == "open" {
 		return err
 	}
 	db.failed = fmt.Errorf("sync %s: %w; recent writes may be lost: restart, then verify", db.dir, Explain(err))
@@ -254,10 +261,12 @@ func (db *DB) sync() error {
 	if err := db.syncFiles(); err != nil {
 		return db.fail(err)
 	}
-	if !db.adrift {
+	if !db.tailsUnsure {
 		db.log.trim(db.logFile)
 	}
-	db.dirty, db.newNames, db.syncedWAL, db.streak = false, false, db.wal.id, 0
+	db.dirty, db.newNames = false, false
+	db.syncedWAL = db.wal.id
+	db.unsynced = 0
 	return nil
 }
 
@@ -273,7 +282,7 @@ func (db *DB) syncFiles() error {
 			return err
 		}
 	}
-	if db.log.used > 0 || db.adrift {
+	if db.log.used > 0 || db.tailsUnsure {
 		if err := db.syncLog(); err != nil {
 			return err
 		}

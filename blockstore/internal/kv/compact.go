@@ -58,13 +58,13 @@ func (db *DB) Compact(ctx context.Context) error {
 	return db.flatten()
 }
 
-// DropLogs removes the logs that hold only doomed keys, without first deleting
+// DropLogs removes the logs that hold only keys that are garbage, without first deleting
 // the keys, for which a full disk may have no room. They read as ErrCorrupt until
 // they are deleted or set again.
-func (db *DB) DropLogs(ctx context.Context, doomed func(key []byte) bool) error {
+func (db *DB) DropLogs(ctx context.Context, isGarbage func(key []byte) bool) error {
 	db.compacting.Lock()
 	defer db.compacting.Unlock()
-	live, err := db.wastefulLogs(ctx, doomed)
+	live, err := db.wastefulLogs(ctx, isGarbage)
 	maps.DeleteFunc(live, func(_ uint32, n int64) bool { return n > 0 })
 	if err != nil || len(live) == 0 {
 		return err
@@ -74,9 +74,9 @@ func (db *DB) DropLogs(ctx context.Context, doomed func(key []byte) bool) error 
 
 // wastefulLogs seals the active log, and returns the live bytes of each log that
 // is worth rewriting. Nothing new can point into those.
-func (db *DB) wastefulLogs(ctx context.Context, doomed func(key []byte) bool) (map[uint32]int64, error) {
+func (db *DB) wastefulLogs(ctx context.Context, isGarbage func(key []byte) bool) (map[uint32]int64, error) {
 	db.committing.Lock()
-	err := db.revive()
+	err := db.reopenIfNeeded()
 	if err == nil && db.log.used > 0 {
 		err = db.reopen(mode{}, nil)
 	}
@@ -85,13 +85,13 @@ func (db *DB) wastefulLogs(ctx context.Context, doomed func(key []byte) bool) (m
 	if err != nil {
 		return nil, err
 	}
-	found, err := survey(db.dir)
+	found, err := scanFolder(db.dir)
 	if err != nil {
 		return nil, err
 	}
 	live := map[uint32]int64{}
 	err = db.Scan(ctx, nil, func(key []byte, info Info) error {
-		if n, _ := cost(len(key), info.Size); !doomed(key) {
+		if n, _ := cost(len(key), info.Size); !isGarbage(key) {
 			live[info.Log] += n
 		}
 		return nil
@@ -157,7 +157,9 @@ func (db *DB) moveAll(ctx context.Context, logs []uint32) error {
 			keys, size, indexBytes = keys[:0], 0, 0
 		}
 		_, index := cost(len(key), info.Size)
-		keys, size, indexBytes = append(keys, key), size+n, indexBytes+index
+		keys = append(keys, key)
+		size += n
+		indexBytes += index
 		return nil
 	})
 	if err != nil {
@@ -207,7 +209,7 @@ func (db *DB) flatten() error {
 		return nil
 	}
 	// Flatten skips the memtable, and level 0 when that is the only level.
-	for _, m := range []mode{{tidy: true}, {}} {
+	for _, m := range []mode{{compactOnClose: true}, {}} {
 		if err := db.reopen(m, nil); err != nil {
 			return err
 		}

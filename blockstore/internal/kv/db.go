@@ -63,10 +63,10 @@ type Options struct {
 
 // mode is what Badger fixes when it opens. To change it, Badger is reopened.
 type mode struct {
-	tight   bool // no background compaction, which could meet a full disk
-	resting bool // none either, as there is nothing to compact yet
-	ordered bool // a value is durable before the index points at it
-	tidy    bool // compact level 0 on closing
+	tight          bool // no background compaction, which could meet a full disk
+	noCompactors   bool // no background compaction, as there is nothing to compact yet
+	ordered        bool // a value is durable before the index points at it
+	compactOnClose bool // compact level 0 on closing
 }
 
 // DB is an open database. Its methods are safe for concurrent use. The caller
@@ -86,22 +86,22 @@ type DB struct {
 	indexWaste atomic.Int64 // about what deletions have left in the index
 
 	// committing guards the fields below it, and is taken before swapping.
-	committing sync.Mutex
-	mode       mode
-	version    uint64
-	log, wal   tail
-	logFile    *os.File // the active value log
-	logSyncer  disk.Syncer
-	streak     int64  // bytes logged since the last sync
-	syncedWAL  uint32 // write-ahead logs before this one are durable
-	restUntil  uint32 // the write-ahead logs before this one make minTablesToCompact
-	dirty      bool   // something was committed since the last sync
-	newNames   bool   // a file was created since the last sync
-	failed     error  // set for good when a sync fails
-	adrift     bool   // a commit failed, so log and wal may be wrong
-	indexSize  int64  // at least the size of the index
-	ballast    int64
-	smallLogs  int
+	committing     sync.Mutex
+	mode           mode
+	version        uint64
+	log, wal       tail
+	logFile        *os.File // the active value log
+	logSyncer      disk.Syncer
+	unsynced       int64  // bytes logged since the last sync
+	syncedWAL      uint32 // write-ahead logs before this one are durable
+	compactorsFrom uint32 // the write-ahead logs before this one make minTablesToCompact
+	dirty          bool   // something was committed since the last sync
+	newNames       bool   // a file was created since the last sync
+	failed         error  // set for good when a sync fails
+	tailsUnsure    bool   // a commit failed, so log and wal may be wrong
+	indexSize      int64  // at least the size of the index
+	ballast        int64
+	smallLogs      int
 
 	// swapping is held to use badger, and exclusively to replace it. Whoever holds
 	// committing may use it too.
@@ -137,22 +137,22 @@ func (db *DB) badgerOptions() badger.Options {
 	o.ValueThreshold, o.ValueLogFileSize = logThreshold, db.logSize
 	// Without this, a damaged length in a value log is believed.
 	o.VerifyValueChecksum = true
-	o.SyncWrites, o.CompactL0OnClose = db.mode.ordered, db.mode.tidy
+	o.SyncWrites, o.CompactL0OnClose = db.mode.ordered, db.mode.compactOnClose
 	o.NumLevelZeroTables = minTablesToCompact
-	if db.mode.tight || db.mode.resting {
+	if db.mode.tight || db.mode.noCompactors {
 		o.NumCompactors, o.NumLevelZeroTablesStall, o.CompactL0OnClose = 0, math.MaxInt32, false
 	}
 	return o
 }
 
 // open starts Badger without the value logs in retire. It sets m.tight and
-// m.resting itself.
+// m.noCompactors itself.
 func (db *DB) open(m mode, retire []uint32) error {
-	found, err := survey(db.dir)
+	found, err := scanFolder(db.dir)
 	if err != nil {
 		return err
 	}
-	if err := found.removeDebris(); err != nil {
+	if err := found.removeLeftovers(); err != nil {
 		return err
 	}
 	db.indexSize, db.ballast = found.tableBytes+found.walBytes, found.ballast
@@ -169,7 +169,7 @@ func (db *DB) open(m mode, retire []uint32) error {
 	if db.logSize == 0 {
 		db.logSize = logSizeFor(free + found.logBytes)
 	}
-	m.tight, m.resting = free < db.compactionRoom(), found.tables < minTablesToCompact && !m.tidy
+	m.tight, m.noCompactors = free < db.compactionRoom(), found.tables < minTablesToCompact && !m.compactOnClose
 	db.mode = m
 	b, err := openBadger(db.badgerOptions())
 	if err != nil && found.repairLogHeaders() {
@@ -179,11 +179,11 @@ func (db *DB) open(m mode, retire []uint32) error {
 		return fmt.Errorf("open the database in %s: %w", db.dir, Explain(err))
 	}
 	db.log, db.wal = tail{id: found.lastLog + 1}, tail{id: found.lastWAL + 1}
-	db.restUntil = db.wal.id + uint32(max(minTablesToCompact-found.tables, 0))
+	db.compactorsFrom = db.wal.id + uint32(max(minTablesToCompact-found.tables, 0))
 	if db.logFile, err = os.OpenFile(logPath(db.dir, db.log.id), os.O_RDWR, 0); err != nil {
 		return errors.Join(err, b.Close())
 	}
-	db.badger, db.down, db.adrift = b, nil, false
+	db.badger, db.down, db.tailsUnsure = b, nil, false
 	db.version = max(db.version, b.MaxVersion())
 	b.SetDiscardTs(db.version)
 	db.syncedWAL, db.newNames, db.smallLogs = db.wal.id, true, found.smallLogs
@@ -262,7 +262,7 @@ func (db *DB) Close() error {
 	defer db.committing.Unlock()
 	db.evicting.Wait()
 	if db.badger != nil && !db.mode.tight && db.badger.Levels()[0].NumTables >= maxLevel0Tables {
-		_ = db.reopen(mode{tidy: true}, nil) // likewise
+		_ = db.reopen(mode{compactOnClose: true}, nil) // likewise
 	}
 	db.swapping.Lock()
 	defer db.swapping.Unlock()

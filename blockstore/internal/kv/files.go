@@ -42,12 +42,12 @@ type folder struct {
 	lastLog, lastWAL  uint32
 	lastLogBlank      bool
 	smallLogs, tables int
-	debris            []string // safe to remove while Badger is closed
+	leftovers         []string // safe to remove while Badger is closed
 
 	logBytes, walBytes, tableBytes, ballast, total int64
 }
 
-func survey(dir string) (*folder, error) {
+func scanFolder(dir string) (*folder, error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil {
 		return nil, err
@@ -77,13 +77,14 @@ func (f *folder) add(info fs.FileInfo) {
 	case ext == retiredExt, (ext == logExt || ext == walExt) && info.Size() == 0:
 		// Badger refuses to open an empty log, and leaves one when it is killed
 		// while creating or deleting it.
-		f.debris = append(f.debris, filepath.Join(f.dir, name))
+		f.leftovers = append(f.leftovers, filepath.Join(f.dir, name))
 	case ext == logExt:
 		blank := info.Size() == logHeaderSize // Badger removes those itself
 		if id > f.lastLog {
 			f.lastLog, f.lastLogBlank = id, blank
 		}
-		if f.logBytes += used; !blank {
+		f.logBytes += used
+		if !blank {
 			f.logs[id] = used
 		}
 		if !blank && used < smallLogSize {
@@ -125,8 +126,8 @@ func (f *folder) prepare(retire []uint32) error {
 	return nil
 }
 
-func (f *folder) removeDebris() error {
-	for _, path := range f.debris {
+func (f *folder) removeLeftovers() error {
+	for _, path := range f.leftovers {
 		if err := os.Remove(path); ignoreMissing(err) != nil {
 			return err
 		}
@@ -170,7 +171,7 @@ func ignoreMissing(err error) error {
 
 // DiskUsage returns the space that the database's files take.
 func (db *DB) DiskUsage() (int64, error) {
-	f, err := survey(db.dir)
+	f, err := scanFolder(db.dir)
 	if err != nil {
 		return 0, err
 	}

@@ -43,7 +43,7 @@ func TestKnowsWhereBadgerWrites(t *testing.T) {
 		must(t, db.Put([]byte(key), value, 0))
 	}
 	must(t, db.Sync())
-	found, err := survey(db.dir)
+	found, err := scanFolder(db.dir)
 	must(t, err)
 	if db.log.id < 3 || db.wal.id < 2 || found.lastLog != db.log.id || found.lastWAL != db.wal.id {
 		t.Fatalf("following log %d and WAL %d; Badger is at %d and %d", db.log.id, db.wal.id, found.lastLog, found.lastWAL)
@@ -63,7 +63,8 @@ func TestKnowsWhereBadgerWrites(t *testing.T) {
 	seen := 0
 	must(t, db.Scan(t.Context(), nil, func(key []byte, info Info) error {
 		value := values[string(key)]
-		if seen++; info.Size != len(value) || isLogged(len(value)) && !bytes.Contains(logs[info.Log], value[:64]) {
+		seen++
+		if info.Size != len(value) || isLogged(len(value)) && !bytes.Contains(logs[info.Log], value[:64]) {
 			return fmt.Errorf("%s has %d bytes, and is not as %+v says", key, len(value), info)
 		}
 		return nil
@@ -83,7 +84,8 @@ func TestReadyingALogsPagesOverwritesNoValue(t *testing.T) {
 		before := db.log.primed
 		must(t, db.Put(fmt.Append(nil, len(values)), value, 0))
 		must(t, db.Flush())
-		if values = append(values, value); db.log.primed > before {
+		values = append(values, value)
+		if db.log.primed > before {
 			primed++
 		}
 	}

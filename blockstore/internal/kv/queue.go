@@ -228,7 +228,8 @@ func (db *DB) commitSealed() error {
 	}
 	q.mu.Lock()
 	for _, e := range b.entries {
-		if e.replaces = nil; q.pending[string(e.key)] == e {
+		e.replaces = nil
+		if q.pending[string(e.key)] == e {
 			delete(q.pending, string(e.key))
 		}
 	}

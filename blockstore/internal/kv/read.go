@@ -21,7 +21,7 @@ func (db *DB) view(fn func(*badger.Txn) error) (err error) {
 	if db.badger == nil {
 		db.swapping.RUnlock()
 		if db.committing.TryLock() {
-			_ = db.revive() // a failure stays in db.down
+			_ = db.reopenIfNeeded() // a failure stays in db.down
 			db.committing.Unlock()
 		}
 		db.swapping.RLock()
@@ -84,7 +84,8 @@ func (db *DB) Get(key []byte, alloc func(n int) []byte) ([]byte, error) {
 	}
 	for errors.Is(err, io.ErrShortBuffer) {
 		buf := alloc(size)[:size]
-		if size, err = db.copyValue(key, buf); err == nil {
+		size, err = db.copyValue(key, buf)
+		if err == nil {
 			return buf[:size], nil
 		}
 	}
@@ -94,7 +95,8 @@ func (db *DB) Get(key []byte, alloc func(n int) []byte) ([]byte, error) {
 // copyValue returns the value's size, with io.ErrShortBuffer if buf is too short.
 func (db *DB) copyValue(key, buf []byte) (size int, err error) {
 	if db.queue.peek(key, func(e *entry) {
-		if size = len(e.sealed) - sumSize; size > len(buf) {
+		size = len(e.sealed) - sumSize
+		if size > len(buf) {
 			err = io.ErrShortBuffer
 		} else {
 			copy(buf, e.sealed[:size])
@@ -123,7 +125,8 @@ func (db *DB) read(key []byte, limit int, keep func(value []byte) []byte) (info 
 		if err != nil {
 			return err
 		}
-		if info = infoOf(item); info.Size > limit {
+		info = infoOf(item)
+		if info.Size > limit {
 			return io.ErrShortBuffer
 		}
 		return item.Value(func(sealed []byte) error {

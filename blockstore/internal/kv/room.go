@@ -89,7 +89,8 @@ func (db *DB) claimRoom(n int64) error {
 		return err
 	}
 	db.ballast = 0
-	if free, err = db.free(); err == nil && free < need {
+	free, err = db.free()
+	if err == nil && free < need {
 		return db.errFull(free, need)
 	}
 	return err

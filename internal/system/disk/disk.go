@@ -83,7 +83,8 @@ func SyncExisting(path string) error {
 	if err != nil {
 		return err
 	}
-	if err = f.Sync(); !errors.Is(err, syscall.EIO) && !IsFull(err) {
+	err = f.Sync()
+	if !errors.Is(err, syscall.EIO) && !IsFull(err) {
 		err = nil
 	}
 	return errors.Join(err, f.Close())
@@ -97,13 +98,15 @@ func WriteFile(path string, data []byte, perm fs.FileMode) error {
 	if err != nil {
 		return err
 	}
-	if _, err = f.Write(data); err == nil {
+	_, err = f.Write(data)
+	if err == nil {
 		err = f.Chmod(perm)
 	}
 	if err == nil {
 		err = f.Sync()
 	}
-	if err = errors.Join(err, f.Close()); err == nil {
+	err = errors.Join(err, f.Close())
+	if err == nil {
 		err = os.Rename(f.Name(), path)
 	}
 	if err != nil {

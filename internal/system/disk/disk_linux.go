@@ -23,7 +23,8 @@ var zeros [HugePage]byte
 // through a memory map.
 //
 // Left alone, Linux takes 32 MiB of each file to work up to huge pages. Each small page
-// costs a fault to fill, and an interrupt on the other cores to write out.
+// costs a fault to fill, and an interrupt on the other cores to write out. docs/results.md
+// has what this gains.
 func Prime(f *os.File, off int64) {
 	_ = control(f, func(fd int) error { // small pages that were read ahead are in the way
 		return unix.Fadvise(fd, off, HugePage, unix.FADV_DONTNEED)

@@ -28,7 +28,8 @@ type Syncer struct {
 func (s *Syncer) Wrote(f interface{ Sync() error }, n int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.written += n; s.written-s.synced < min(max(s.synced/8, minGap), maxGap) || s.running != nil {
+	s.written += n
+	if s.written-s.synced < min(max(s.synced/8, minGap), maxGap) || s.running != nil {
 		return
 	}
 	done := make(chan struct{})
@@ -38,7 +39,8 @@ func (s *Syncer) Wrote(f interface{ Sync() error }, n int64) {
 		err := f.Sync()
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if s.running = nil; !errors.Is(err, os.ErrClosed) {
+		s.running = nil
+		if !errors.Is(err, os.ErrClosed) {
 			s.err = cmp.Or(s.err, err)
 		}
 	}()

@@ -26,7 +26,8 @@ func TestASyncerRunsOneSyncAtATimeAndHoldsNoWriterUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var s Syncer
 		f, began := &slowFile{}, time.Now()
-		if s.Wrote(f, minGap-1); s.Wait() != nil || f.syncs != 0 {
+		s.Wrote(f, minGap-1)
+		if s.Wait() != nil || f.syncs != 0 {
 			t.Fatal("a short write was synced")
 		}
 		for range 5 {
@@ -38,7 +39,8 @@ func TestASyncerRunsOneSyncAtATimeAndHoldsNoWriterUp(t *testing.T) {
 		if err := s.Wait(); err != nil || f.syncs != 1 {
 			t.Errorf("%d syncs, and %v", f.syncs, err)
 		}
-		if s.Wrote(f, 1); s.Wait() != nil || f.syncs != 2 {
+		s.Wrote(f, 1)
+		if s.Wait() != nil || f.syncs != 2 {
 			t.Error("what was written during a sync was forgotten")
 		}
 	})
@@ -49,7 +51,8 @@ func TestTheGapsBetweenSyncsGrowWithTheWriteUpToALimit(t *testing.T) {
 		var s Syncer
 		f, gaps, last := &slowFile{}, []int{}, 0
 		for mib := 1; mib <= 4096; mib++ {
-			if s.Wrote(f, 1<<20); s.Wait() == nil && f.syncs > len(gaps) {
+			s.Wrote(f, 1<<20)
+			if s.Wait() == nil && f.syncs > len(gaps) {
 				gaps, last = append(gaps, mib-last), mib
 			}
 		}

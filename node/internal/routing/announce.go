@@ -21,8 +21,8 @@ const (
 	maxRoundPause = 5 * time.Minute
 )
 
-// Catalogue is what a node has to announce.
-type Catalogue interface {
+// Catalog is what a node has to announce.
+type Catalog interface {
 	// Roots returns every root.
 	Roots(ctx context.Context) []cid.Cid
 	// Entries returns the roots of the files and folders beneath a root.
@@ -34,13 +34,13 @@ type Catalogue interface {
 //
 // Boxo's provider is not used because it drops what it cannot announce for want
 // of peers, and stays silent for a minute after a start.
-type Announcer struct{ heralds []*herald }
+type Announcer struct{ queues []*tableQueue }
 
-// herald announces in one table, so that a slow one does not hold up the other.
-type herald struct {
-	r         *Router
-	table     *table
-	catalogue Catalogue
+// tableQueue announces in one table, so that a slow one does not hold up the other.
+type tableQueue struct {
+	r       *Router
+	table   *table
+	catalog Catalog
 
 	mu sync.Mutex
 	// Roots go before any entry.
@@ -50,74 +50,88 @@ type herald struct {
 }
 
 // Announce starts announcing, until the router is closed. The router must have started.
-func (r *Router) Announce(c Catalogue, every time.Duration) *Announcer {
+func (r *Router) Announce(c Catalog, every time.Duration) *Announcer {
 	a := new(Announcer)
 	for _, t := range r.tables {
-		h := &herald{r: r, table: t, catalogue: c, queued: make(map[cid.Cid]bool)}
-		a.heralds = append(a.heralds, h)
-		r.spawn(func() { r.rounds(t, every, func() { h.add(&h.roots, c.Roots(r.ctx)) }) })
+		q := &tableQueue{r: r, table: t, catalog: c, queued: make(map[cid.Cid]bool)}
+		a.queues = append(a.queues, q)
+		r.spawn(func() { r.rounds(t, every, func() { q.add(c.Roots(r.ctx), true) }) })
 	}
 	return a
 }
 
 // Add announces a new root and its entries. It does not block.
 func (a *Announcer) Add(root cid.Cid) {
-	for _, h := range a.heralds {
-		h.add(&h.roots, []cid.Cid{root})
+	for _, q := range a.queues {
+		q.add([]cid.Cid{root}, true)
 	}
 }
 
 // Pending returns how many CIDs wait for the slower of the tables.
 func (a *Announcer) Pending() (most int) {
-	for _, h := range a.heralds {
-		h.mu.Lock()
-		most = max(most, len(h.roots)+len(h.entries)+h.workers)
-		h.mu.Unlock()
+	for _, q := range a.queues {
+		q.mu.Lock()
+		most = max(most, len(q.roots)+len(q.entries)+q.workers)
+		q.mu.Unlock()
 	}
 	return most
 }
 
-func (h *herald) add(queue *[]cid.Cid, cids []cid.Cid) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
+// add queues cids as roots or as entries, and starts workers for them.
+func (q *tableQueue) add(cids []cid.Cid, asRoots bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	queue := &q.entries
+	if asRoots {
+		queue = &q.roots
+	}
 	for _, c := range cids {
-		// A root may be waiting as another's entry, far back.
-		if isRoot, waits := h.queued[c]; !waits || !isRoot && queue == &h.roots {
-			h.queued[c], *queue = queue == &h.roots, append(*queue, c)
+		// A root is queued again if it waits only as another root's entry, far back.
+		wasRoot, waiting := q.queued[c]
+		if !waiting || asRoots && !wasRoot {
+			q.queued[c] = asRoots
+			*queue = append(*queue, c)
 		}
 	}
-	for range min(announceWorkers-h.workers, len(cids)) {
-		h.workers++
-		h.r.spawn(h.work)
+	for range min(announceWorkers-q.workers, len(cids)) {
+		q.workers++
+		q.r.spawn(q.work)
 	}
 }
 
-func (h *herald) next() (c cid.Cid, isRoot, ok bool) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	queue := &h.entries
-	if isRoot = len(h.roots) > 0; isRoot {
-		queue = &h.roots
+// next takes a CID for a worker. When there is none, it counts that worker as gone.
+func (q *tableQueue) next() (c cid.Cid, isRoot, ok bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	isRoot = len(q.roots) > 0
+	queue := &q.entries
+	if isRoot {
+		queue = &q.roots
 	}
-	if len(*queue) == 0 || h.r.ctx.Err() != nil {
-		h.workers--
+	if len(*queue) == 0 || q.r.ctx.Err() != nil {
+		q.workers--
 		return cid.Undef, false, false
 	}
-	c, *queue = (*queue)[0], (*queue)[1:]
-	delete(h.queued, c)
+	c = (*queue)[0]
+	*queue = (*queue)[1:]
+	delete(q.queued, c)
 	return c, isRoot, true
 }
 
-func (h *herald) work() {
-	for c, isRoot, ok := h.next(); ok; c, isRoot, ok = h.next() {
+func (q *tableQueue) work() {
+	for {
+		c, isRoot, ok := q.next()
+		if !ok {
+			return
+		}
 		if isRoot {
-			h.add(&h.entries, h.catalogue.Entries(h.r.ctx, c))
+			q.add(q.catalog.Entries(q.r.ctx, c), false)
 		}
 		// Without peers this still leaves the record here, for whoever asks. The
 		// first peer brings a new round.
-		ctx, cancel := context.WithTimeout(h.r.ctx, announceTimeout)
-		if err := h.table.Provide(ctx, c, h.table.RoutingTable().Size() > 0); err != nil {
-			h.r.cfg.Log.Debug("could not announce", "cid", c, "dht", h.table.protocol, "err", err)
+		ctx, cancel := context.WithTimeout(q.r.ctx, announceTimeout)
+		if err := q.table.Provide(ctx, c, q.table.RoutingTable().Size() > 0); err != nil {
+			q.r.cfg.Log.Debug("could not announce", "cid", c, "dht", q.table.protocol, "err", err)
 		}
 		cancel()
 	}
@@ -133,10 +147,11 @@ func (r *Router) rounds(t *table, every time.Duration, round func()) {
 		told  []string
 	)
 	for {
-		since, now := time.Since(last), r.audience(t)
+		since, now := time.Since(last), r.reasonsToAnnounce(t)
 		news := slices.ContainsFunc(now, func(item string) bool { return !slices.Contains(told, item) })
 		if since >= every || news && since >= pause {
-			if pause = min(max(2*pause, watchEvery), maxRoundPause); since > 2*maxRoundPause || len(told) == 0 {
+			pause = min(max(2*pause, watchEvery), maxRoundPause)
+			if since > 2*maxRoundPause || len(told) == 0 {
 				pause = 0
 			}
 			last, told = time.Now(), now
@@ -150,12 +165,12 @@ func (r *Router) rounds(t *table, every time.Duration, round func()) {
 	}
 }
 
-// audience lists the things that call for a new round when one appears.
+// reasonsToAnnounce lists the things that call for a new round when one appears.
 //
 // In a small table every peer keeps every record, in memory, so each new
 // connection may be to one that has none. In a large one records outlive any one
 // peer. A record also holds this node's addresses.
-func (r *Router) audience(t *table) (items []string) {
+func (r *Router) reasonsToAnnounce(t *table) (items []string) {
 	peers := t.RoutingTable().ListPeers()
 	switch {
 	case len(peers) == 0:

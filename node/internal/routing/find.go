@@ -37,11 +37,11 @@ const (
 // A provider's HTTP address is a peer of its own, with its URL for an ID. That
 // has Addrs if and only if a stranger gave it, so that it must prove to be public.
 func (r *Router) Find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) {
-	offer := func(info peer.AddrInfo, teller ma.Multiaddr) {
+	offer := func(info peer.AddrInfo, source ma.Multiaddr) {
 		if info.ID == r.host.ID() || info.ID.Validate() != nil || !r.host.Allows(info.ID) {
 			return
 		}
-		hosts, gateways := splitGateways(r.usable(info.Addrs, teller), p2p.Near(teller))
+		hosts, gateways := splitGateways(r.usable(info.Addrs, source), p2p.Near(source))
 		// Even without an address: it can be looked up.
 		if len(hosts) > 0 || len(gateways) == 0 {
 			found(peer.AddrInfo{ID: info.ID, Addrs: hosts})
@@ -53,9 +53,9 @@ func (r *Router) Find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
 			}
 		}
 	}
-	r.everywhere(ctx, func(t *table) {
+	r.askAll(ctx, func(t *table) {
 		for info := range t.FindProvidersAsync(ctx, c, maxProviders) {
-			offer(info, r.place(t))
+			offer(info, r.nearnessOf(t))
 		}
 	}, func(ctx context.Context, d *delegate) {
 		records, err := d.FindProviders(ctx, c)
@@ -72,9 +72,9 @@ func (r *Router) Find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
 	})
 }
 
-// place stands for how near a table's peers are. The DHT does not say which of
+// nearnessOf returns an address as near as a table's peers are. The DHT does not say which of
 // them gave an answer, so for the LAN's that is as near as any peer is.
-func (r *Router) place(t *table) ma.Multiaddr {
+func (r *Router) nearnessOf(t *table) ma.Multiaddr {
 	if t.protocol == lanProtocol {
 		return r.host.Nearest()
 	}
@@ -94,18 +94,20 @@ func infoOf(record *types.PeerRecord) (info peer.AddrInfo) {
 	return info
 }
 
-// usable returns those of addrs that may be dialed on the word of teller.
-func (r *Router) usable(addrs []ma.Multiaddr, teller ma.Multiaddr) []ma.Multiaddr {
-	if addrs = p2p.NoNearerThan(teller, slices.Clone(addrs)); !r.cfg.Public {
+// usable returns those of addrs that may be dialed on the word of source.
+func (r *Router) usable(addrs []ma.Multiaddr, source ma.Multiaddr) []ma.Multiaddr {
+	addrs = p2p.NoNearerThan(source, slices.Clone(addrs))
+	if !r.cfg.Public {
 		addrs = withoutDNS(addrs)
 	}
 	return addrs[:min(len(addrs), maxAddrs)]
 }
 
-// splitGateways parts libp2p addresses from HTTP ones. A stranger's must use TLS.
+// splitGateways separates libp2p addresses from HTTP ones. A stranger's must use TLS.
 func splitGateways(addrs []ma.Multiaddr, trusted bool) (hosts []ma.Multiaddr, gateways []peer.AddrInfo) {
 	for _, a := range addrs {
-		if a, _ = peer.SplitAddr(a); len(a) == 0 {
+		a, _ = peer.SplitAddr(a)
+		if len(a) == 0 {
 			continue
 		}
 		scheme, hostPort := httpOf(a)
@@ -127,7 +129,8 @@ func httpOf(a ma.Multiaddr) (scheme, hostPort string) {
 	if len(a) < 3 || a[1].Code() != ma.P_TCP || last != ma.P_HTTP && last != ma.P_HTTPS {
 		return "", ""
 	}
-	if scheme = "http"; last == ma.P_HTTPS || a[2].Code() == ma.P_TLS {
+	scheme = "http"
+	if last == ma.P_HTTPS || a[2].Code() == ma.P_TLS {
 		scheme = "https"
 	}
 	host := a[0].Value()
@@ -155,7 +158,7 @@ func (r *Router) Locate(ctx context.Context, id peer.ID) (news bool) {
 			cancel()
 		}
 	}
-	r.everywhere(ctx, func(t *table) {
+	r.askAll(ctx, func(t *table) {
 		if info, err := t.FindPeer(ctx, id); err == nil {
 			take(info.Addrs) // the table has filtered them
 		}

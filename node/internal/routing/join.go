@@ -55,13 +55,13 @@ func (r *Router) startDelegates() error {
 		if err != nil {
 			return fmt.Errorf("the router %s: %w", address, err)
 		}
-		r.routers = append(r.routers, &delegate{c, address, placeOf(address)})
+		r.routers = append(r.routers, &delegate{c, address, addrOfURL(address)})
 	}
 	return nil
 }
 
-// placeOf returns the address in a URL, or nil if it has a name and so may be anywhere.
-func placeOf(address string) ma.Multiaddr {
+// addrOfURL returns the address in a URL, or nil if it has a name and so may be anywhere.
+func addrOfURL(address string) ma.Multiaddr {
 	u, err := url.Parse(address)
 	if err != nil {
 		return nil

@@ -47,7 +47,7 @@ func (r *Router) Record(ctx context.Context, name ipns.Name, more ...func(contex
 	for _, source := range more {
 		others.Go(func() { take(source(ctx)) })
 	}
-	r.everywhere(ctx, func(t *table) {
+	r.askAll(ctx, func(t *table) {
 		if values, err := t.SearchValue(ctx, key, dht.Quorum(nameQuorum)); err == nil {
 			for raw := range values {
 				take(raw, nil)
@@ -70,7 +70,7 @@ func (r *Router) Record(ctx context.Context, name ipns.Name, more ...func(contex
 // reports whether it reached anyone.
 func (r *Router) Publish(ctx context.Context, record *ipns.Record) bool {
 	var reached atomic.Bool
-	r.everywhere(ctx, func(t *table) {
+	r.askAll(ctx, func(t *table) {
 		if r.putName(ctx, t, record) {
 			reached.Store(true)
 		}

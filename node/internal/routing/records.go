@@ -61,7 +61,8 @@ func (r *records) remove(key string) {
 	parent := path.Dir(key)
 	if value, ok := r.groups[parent][key]; ok {
 		r.size -= len(key) + len(value) + recordOverhead
-		if delete(r.groups[parent], key); len(r.groups[parent]) == 0 {
+		delete(r.groups[parent], key)
+		if len(r.groups[parent]) == 0 {
 			delete(r.groups, parent)
 		}
 	}

@@ -32,10 +32,10 @@ import (
 const (
 	lanProtocol protocol.ID = "/ipfs/lan/kad/1.0.0"
 
-	// joinPatience bounds the wait for a DHT's first peer, and greetPatience the
+	// joinPatience bounds the wait for a DHT's first peer, and admitPatience the
 	// part of that between a new connection and its peer's entry in the table.
 	joinPatience  = 15 * time.Second
-	greetPatience = 2 * time.Second
+	admitPatience = 2 * time.Second
 	// mdnsPatience is how long neighbours have to answer.
 	mdnsPatience = time.Second
 	joinPoll     = 10 * time.Millisecond
@@ -99,7 +99,7 @@ type table struct {
 type delegate struct {
 	*client.Client
 	url string
-	// at stands for how near the router is.
+	// at is the router's address, which says how near it is. It is nil for a host name.
 	at ma.Multiaddr
 }
 
@@ -117,7 +117,8 @@ func New(cfg Config) *Router {
 func (r *Router) Start() error {
 	r.starting.Do(func() {
 		r.started = time.Now()
-		if r.failure = errors.Join(r.startTables(), r.startDelegates()); r.failure == nil {
+		r.failure = errors.Join(r.startTables(), r.startDelegates())
+		if r.failure == nil {
 			r.failure = r.join()
 		}
 	})
@@ -179,7 +180,8 @@ func (r *Router) startTable(p protocol.ID, options []dht.Option) error {
 	}
 	d, err := dht.New(r.host.Host, options...)
 	if err == nil {
-		r.tables, r.closers = append(r.tables, &table{d, p}), append(r.closers, d.Close)
+		r.tables = append(r.tables, &table{d, p})
+		r.closers = append(r.closers, d.Close)
 	}
 	return err
 }
@@ -219,12 +221,12 @@ func (r *Router) await(ctx context.Context, t *table) {
 }
 
 func (r *Router) joining(t *table) bool {
-	fresh := time.Since(r.started) < greetPatience
+	fresh := time.Since(r.started) < admitPatience
 	if r.dialing.Load() > 0 || r.cfg.MDNS && t.protocol == lanProtocol && time.Since(r.started) < mdnsPatience {
 		return true
 	}
 	return slices.ContainsFunc(r.host.Network().Conns(), func(c network.Conn) bool {
-		if !fresh && time.Since(c.Stat().Opened) > greetPatience || !r.cfg.Public && !r.belongs(nil, c.RemotePeer()) {
+		if !fresh && time.Since(c.Stat().Opened) > admitPatience || !r.cfg.Public && !r.belongs(nil, c.RemotePeer()) {
 			return false
 		}
 		_, unidentified := r.host.Peerstore().Get(c.RemotePeer(), "AgentVersion")
@@ -233,14 +235,17 @@ func (r *Router) joining(t *table) bool {
 	})
 }
 
-// everywhere asks each table and each router at once, and waits for all.
-func (r *Router) everywhere(ctx context.Context, inTable func(*table), atRouter func(context.Context, *delegate)) {
+// askAll asks each table and each router at once, and waits for all.
+func (r *Router) askAll(ctx context.Context, inTable func(*table), atRouter func(context.Context, *delegate)) {
 	if r.Start() != nil {
 		return
 	}
 	var wg sync.WaitGroup
 	for _, t := range r.tables {
-		wg.Go(func() { r.await(ctx, t); inTable(t) })
+		wg.Go(func() {
+			r.await(ctx, t)
+			inTable(t)
+		})
 	}
 	for _, d := range r.routers {
 		wg.Go(func() {

@@ -51,7 +51,7 @@ func (r *Router) Survey(ctx context.Context) (Survey, error) {
 	try(s.Named, r.cfg.Named)
 	try(s.Bootstrap, r.cfg.Bootstrap)
 	wg.Go(func() {
-		r.everywhere(ctx, func(*table) {}, func(ctx context.Context, d *delegate) {
+		r.askAll(ctx, func(*table) {}, func(ctx context.Context, d *delegate) {
 			records, err := d.FindProviders(ctx, cid.MustParse(emptyFolder))
 			if err == nil {
 				_ = records.Close()
@@ -62,7 +62,8 @@ func (r *Router) Survey(ctx context.Context) (Survey, error) {
 		})
 	})
 	wg.Wait()
-	if s.LAN = r.tables[0].RoutingTable().Size(); r.cfg.Public {
+	s.LAN = r.tables[0].RoutingTable().Size()
+	if r.cfg.Public {
 		s.WAN = r.tables[1].RoutingTable().Size()
 	}
 	return s, nil

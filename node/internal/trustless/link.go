@@ -162,7 +162,8 @@ func (l *link) fetch(ctx context.Context, r *request, want wire.Want) (_ *wire.B
 	}
 	patience := time.AfterFunc(answerTimeout, func() { r.stop(errCancelled) })
 	resp, err := l.gateway.do(ctx, method, "/ipfs/"+want.CID.String()+"?format=raw", rawType)
-	if patience.Stop(); err != nil {
+	patience.Stop()
+	if err != nil {
 		return nil, false, err
 	}
 	defer resp.Body.Close()
@@ -212,7 +213,8 @@ func readBlock(body io.Reader, length int64) ([]byte, error) {
 	data := wire.Alloc(int(length) + 1)
 	for n := 0; n < len(data); {
 		read, err := body.Read(data[n:])
-		if n += read; errors.Is(err, io.EOF) && n < len(data) {
+		n += read
+		if errors.Is(err, io.EOF) && n < len(data) {
 			return data[:n], nil
 		} else if err != nil && n < len(data) {
 			wire.Free(data)

@@ -48,7 +48,8 @@ func (p *pace) heed(resp *http.Response) error {
 	busy := resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode == http.StatusServiceUnavailable ||
 		resp.StatusCode >= http.StatusInternalServerError && header != ""
 	if !busy {
-		if p.served++; p.served >= 4*p.width {
+		p.served++
+		if p.served >= 4*p.width {
 			p.width, p.served = min(p.width+1, maxWidth), 0
 		}
 		return nil

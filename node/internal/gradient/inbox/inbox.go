@@ -130,7 +130,8 @@ func Check(g *wire.Gradient) (size int64, err error) {
 	case math.IsNaN(g.LearningRate) || math.IsInf(g.LearningRate, 0):
 		return 0, errors.New("the learning rate is not a number")
 	}
-	if size = int64(floats[g.DType].width); size == 0 {
+	size = int64(floats[g.DType].width)
+	if size == 0 {
 		return 0, fmt.Errorf("tensor %q is %q, and a gradient must be F64, F32, F16 or BF16", g.Name, g.DType)
 	}
 	for _, n := range g.Shape {
@@ -162,7 +163,8 @@ func (b *Inbox) Put(sender string, g *wire.Gradient, open func() (io.ReadCloser,
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	held, conflict := b.holds(e) // the same may have come on another stream
-	if err = cmp.Or(err, conflict); err == nil && !held {
+	err = cmp.Or(err, conflict)
+	if err == nil && !held {
 		err = os.Rename(temp, filepath.Join(b.dir, e.file()))
 	}
 	if err != nil || held {
@@ -199,7 +201,8 @@ func (b *Inbox) reserve(e *Entry) (held bool, err error) {
 
 // write returns a synced temporary file that holds e and its checked data.
 func (b *Inbox) write(e *Entry, open func() (io.ReadCloser, error)) (temp string, err error) {
-	if err = os.Mkdir(b.dir, 0o700); err == nil {
+	err = os.Mkdir(b.dir, 0o700)
+	if err == nil {
 		err = disk.SyncDir(filepath.Dir(b.dir))
 	}
 	if err != nil && !errors.Is(err, fs.ErrExist) {

@@ -94,7 +94,8 @@ func translate(glob []rune, paths bool) string {
 			part = `.`
 		case c == '[' && !unclosed:
 			expr, n := class(glob[i+1:])
-			if unclosed = n == 0; !unclosed {
+			unclosed = n == 0
+			if !unclosed {
 				part, i = expr, i+n
 			}
 		case c == '{':

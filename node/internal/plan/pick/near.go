@@ -41,7 +41,8 @@ func Near(pattern string, names []string, n int) []string {
 		text = text[:min(len(text), nearLength)]
 		best, shared := rows[0][len(steps)], true
 		for i := range len(text) {
-			if shared = shared && i < len(previous) && previous[i] == text[i]; !shared {
+			shared = shared && i < len(previous) && previous[i] == text[i]
+			if !shared {
 				nextRow(rows[i+1], rows[i], steps, text[i])
 			}
 			best = min(best, rows[i+1][len(steps)])
