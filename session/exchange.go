@@ -1,16 +1,3 @@
-// Package session fetches DAGs from many peers at once.
-//
-// An [Exchange] is a node's one fetcher. A [Session] is one fetch on it: it
-// walks a DAG and owns its wants, its peers and its statistics. Two sessions
-// that want the same block share one want, and a block that the node holds is
-// never asked for. Package node is the way to use them.
-//
-// One goroutine, the exchange's loop, owns every want, every peer and the
-// mutable part of every session. It never blocks and never touches a block's
-// bytes: workers read, decode, hash and write, and send it the results.
-//
-// Invariant: no handler sees a byte that has not been hashed against its CID,
-// whether it came from a peer or from the disk.
 package session
 
 import (

@@ -1,7 +1,6 @@
 package session
 
 import (
-	"context"
 	"errors"
 	"io"
 	"slices"
@@ -295,14 +294,4 @@ func (x *Exchange) deliver(parcels ...parcel) {
 			}
 		}
 	})
-}
-
-// guarded runs f unless the session has ended, and keeps End waiting until f
-// returns. So nothing touches a session's store or output after End.
-func (s *Session) guarded(f func()) {
-	s.gate.RLock()
-	defer s.gate.RUnlock()
-	if context.Cause(s.ctx) == nil {
-		f()
-	}
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/scheduler"
 )
@@ -187,35 +186,6 @@ func (s *Session) Expect(total int64) { s.total.Store(total) }
 
 // Advance counts bytes of content as done.
 func (s *Session) Advance(n int64) { s.done.Add(n) }
-
-// submit starts a request. Offline, it completes it too.
-func (s *Session) submit(req *request) error {
-	if err := dag.Check(req.cid); err != nil {
-		return err
-	}
-	req.s = s
-	if !s.opts.Offline {
-		s.x.post(func() { s.x.add(req) })
-		return context.Cause(s.ctx)
-	}
-	var buffers scratch
-	defer buffers.free()
-	block, ok := req.findLocally(buffers.alloc)
-	if !ok {
-		return unavailableError(fmt.Sprintf("this node does not hold block %s", req.cid))
-	}
-	return req.handle(block)
-}
-
-// await waits for done, or for the session's end.
-func (s *Session) await(done <-chan struct{}) error {
-	select {
-	case <-done:
-		return nil
-	case <-s.ctx.Done():
-		return context.Cause(s.ctx)
-	}
-}
 
 // Pause stops a session from sending wants. Those in flight still arrive.
 func (x *Exchange) Pause(id uint64) error {

@@ -24,26 +24,6 @@ type Cell struct {
 	Done    int64  `json:"done"`
 }
 
-func (s *Session) track(spans []Span) {
-	var all []*tensorProgress
-	for i := range spans {
-		if span := &spans[i]; span.Name != "" {
-			span.progress = &tensorProgress{name: span.Name, tensors: 1 + span.Others, size: span.Size}
-			all = append(all, span.progress)
-		}
-	}
-	if len(all) > 0 {
-		s.tensors.Store(&all)
-	}
-}
-
-// advance counts the span's part of the bytes [from, to) as done.
-func (span *Span) advance(from, to int64) {
-	if span.progress != nil {
-		span.progress.done.Add(min(to, span.Offset+span.Size) - max(from, span.Offset))
-	}
-}
-
 // TensorMap returns a listed session's tensors in the order in which it asks for
 // them, in at most 512 cells.
 func (x *Exchange) TensorMap(id uint64) (cells []Cell) {

@@ -15,32 +15,6 @@ import (
 	"github.com/tensorswap/tswap/scheduler"
 )
 
-// request is one use of a block by a session.
-type request struct {
-	s   *Session
-	cid cid.Cid
-	// size is a guess, by which the peers' windows are filled.
-	size    int
-	urgency scheduler.Urgency
-	tensor  *wire.Tensor
-	chunk   int // the block's index in tensor.Chunks
-	base    cid.Cid
-	// file is the root of the file that the block is part of, and path its name.
-	file cid.Cid
-	path string
-	// recover, if not nil, is tried before the store and the network. It returns
-	// the block, verified, in or beside scratch, or else nil.
-	recover func(scratch func(int) []byte) []byte
-	// handle gets the verified block on a worker. It must not keep the bytes, nor
-	// wait for another block. An error ends the session.
-	handle func(block []byte) error
-	// sink, if not nil, takes the whole block at offset. inPlace says that the bytes are
-	// there already, and belongs to the worker that has the request.
-	sink    *Sink
-	offset  int64
-	inPlace bool
-}
-
 // wantState follows the draft's machine. A want that completes, or fails with
 // its last session, is forgotten.
 type wantState int

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"hash/maphash"
 	"slices"
 	"sync"
 	"time"
@@ -19,7 +20,7 @@ const repeatsPatience = 250 * time.Millisecond
 // finds the second in the first's place. One into memory has nowhere to look,
 // so it keeps just these leaves in the store.
 type repeats struct {
-	x     *Exchange
+	seed  maphash.Seed
 	mu    sync.Mutex
 	again map[uint64]bool
 }
@@ -29,7 +30,7 @@ func (s *Session) findRepeats(spans []Span) *repeats {
 	if s.opts.Offline || !slices.ContainsFunc(spans, func(span Span) bool { return span.Put != nil }) {
 		return nil
 	}
-	r := &repeats{x: s.x, again: make(map[uint64]bool)}
+	r := &repeats{seed: maphash.MakeSeed(), again: make(map[uint64]bool)}
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
@@ -57,7 +58,7 @@ func (r *repeats) note(leaves run) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, l := range leaves.links[max(leaves.first, 0):leaves.end] {
-		hash := r.x.hash(dag.Multihash(l.CID))
+		hash := r.hash(l.CID)
 		_, seen := r.again[hash]
 		r.again[hash] = seen
 	}
@@ -70,5 +71,7 @@ func (r *repeats) has(c cid.Cid) bool {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.again[r.x.hash(dag.Multihash(c))]
+	return r.again[r.hash(c)]
 }
+
+func (r *repeats) hash(c cid.Cid) uint64 { return maphash.String(r.seed, dag.Multihash(c)) }

@@ -2,7 +2,6 @@ package session
 
 import (
 	"context"
-	"errors"
 	"iter"
 	"slices"
 	"sync"
@@ -126,15 +125,6 @@ func (f *fetch) order(spans []Span) iter.Seq[*Span] {
 	}
 }
 
-// fail ends an online session with err, and returns the error that ended it.
-func (s *Session) fail(err error) error {
-	if s.opts.Offline || errors.Is(err, errAbandoned) {
-		return err
-	}
-	s.cancel(err)
-	return context.Cause(s.ctx)
-}
-
 // openAhead loads the blocks on the way to the span's first leaf.
 func (span *Span) openAhead() {
 	f := span.File
@@ -188,7 +178,7 @@ func (f *fetch) run(span *Span, r run) error {
 			span.advance(r.start(i), r.ends[i])
 			if tensor != nil {
 				chunk := &tensor.Chunks[i-r.first]
-				f.s.x.post(func() { chunk.Received = true })
+				f.s.markReceived(chunk)
 			}
 			continue
 		}
@@ -331,4 +321,24 @@ func (f *fetch) leaf(span *Span, b *branch, i int) *request {
 func (s *Session) holds(c cid.Cid) bool {
 	have, err := s.store.Has(c)
 	return have && err == nil
+}
+
+func (s *Session) track(spans []Span) {
+	var all []*tensorProgress
+	for i := range spans {
+		if span := &spans[i]; span.Name != "" {
+			span.progress = &tensorProgress{name: span.Name, tensors: 1 + span.Others, size: span.Size}
+			all = append(all, span.progress)
+		}
+	}
+	if len(all) > 0 {
+		s.tensors.Store(&all)
+	}
+}
+
+// advance counts the span's part of the bytes [from, to) as done.
+func (span *Span) advance(from, to int64) {
+	if span.progress != nil {
+		span.progress.done.Add(min(to, span.Offset+span.Size) - max(from, span.Offset))
+	}
 }

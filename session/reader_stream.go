@@ -2,15 +2,12 @@ package session
 
 import (
 	"context"
-	"errors"
 	"io"
 	"sync"
 )
 
 // streamAhead is how far a stream's fetch runs ahead of its reader.
 const streamAhead = 24 << 20
-
-var errAbandoned = errors.New("read from a closed stream")
 
 // stream puts pieces that arrive in any order into a ring, and reads them out in
 // the right one.

@@ -43,12 +43,6 @@ func (f *File) ReadAt(p []byte, offset int64) (int, error) {
 	return int(n), nil
 }
 
-// quiesce waits for the handlers that were running when the session ended.
-func (s *Session) quiesce() {
-	s.gate.Lock()
-	defer s.gate.Unlock()
-}
-
 var errNotRecent = errors.New("not among the recent leaves")
 
 // readRecent tries to serve a span without the exchange. If it cannot, it

@@ -40,7 +40,7 @@ func writeRun(run []parcel, size int) {
 	}
 	first := run[0].requests[0]
 	first.s.guarded(func() {
-		if err := first.sink.WriteAhead(joined, first.offset); err != nil {
+		if err := first.sink.writeAhead(joined, first.offset); err != nil {
 			first.s.cancel(err)
 			return
 		}
