@@ -83,8 +83,8 @@ type decoder struct {
 	r     *bufio.Reader
 	left  int // bytes of the message not yet read
 	items int
-	// held is the capacity of the blocks' buffers, which tiny blocks could
-	// otherwise run far past the message's size.
+	// held is the total capacity of the blocks' pooled buffers. It is bounded, since
+	// many tiny blocks would otherwise take far more memory than the message's size.
 	held int
 	message
 }
@@ -104,7 +104,8 @@ func (d *decoder) varint() (uint64, error) {
 			return 0, truncated(err)
 		}
 		d.left--
-		if v |= uint64(b&0x7f) << shift; b < 0x80 {
+		v |= uint64(b&0x7f) << shift
+		if b < 0x80 {
 			return v, nil
 		}
 	}
@@ -161,8 +162,10 @@ func (d *decoder) fields(end int, each func(num protowire.Number, size int) erro
 	return nil
 }
 
+// count adds n to the message's items, and refuses too many.
 func (d *decoder) count(n int) error {
-	if d.items += n; d.items > maxItems {
+	d.items += n
+	if d.items > maxItems {
 		return invalid("more than %d items in a message", maxItems)
 	}
 	return nil
@@ -198,7 +201,8 @@ func (d *decoder) readWantlist(size int) error {
 		if n < 0 {
 			return invalid("wantlist: %v", protowire.ParseError(n))
 		}
-		if rest = rest[n:]; num == fieldEntry {
+		rest = rest[n:]
+		if num == fieldEntry {
 			if err := d.count(1); err != nil {
 				return err
 			}
@@ -299,7 +303,9 @@ func appendFields(dst []byte, m *pb.Message) []byte {
 func writeMessage(w io.Writer, head, tail []byte) error {
 	framed := wire.Alloc(binary.MaxVarintLen64 + len(head))
 	defer wire.Free(framed)
-	if _, err := w.Write(append(binary.AppendUvarint(framed[:0], uint64(len(head)+len(tail))), head...)); err != nil {
+	start := binary.AppendUvarint(framed[:0], uint64(len(head)+len(tail)))
+	start = append(start, head...)
+	if _, err := w.Write(start); err != nil {
 		return err
 	}
 	_, err := w.Write(tail)

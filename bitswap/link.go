@@ -17,8 +17,9 @@ import (
 )
 
 const (
-	// A Bitswap priority is the effective priority above orderBits bits that
-	// count down, because kubo breaks ties in no useful order.
+	// A Bitswap priority has the want's effective priority in its high bits, and a
+	// countdown in its low orderBits bits. The countdown keeps equal wants in order,
+	// which kubo would not.
 	orderBits   = 20
 	maxPriority = 1<<(31-orderBits) - 1
 
@@ -99,12 +100,14 @@ func (l *link) Send(wants []wire.Want, cancels []cid.Cid) {
 	}
 }
 
+// put queues an entry, in place of any unsent one for the same CID.
 func (l *link) put(c cid.Cid, e *pb.Message_Wantlist_Entry) {
 	if slot, ok := l.slots[c]; ok {
 		l.entries[slot] = e
 		return
 	}
-	// A peer that refuses what was never asked must not grow this for ever.
+	// Every DONT_HAVE is answered with a cancel, so a peer could otherwise grow this for
+	// ever.
 	if len(l.entries) < maxItems || !e.GetCancel() {
 		l.slots[c] = len(l.entries)
 		l.entries = append(l.entries, e)
@@ -156,32 +159,34 @@ func (l *link) run(s network.Stream) error {
 
 func (l *link) write(w io.Writer, entries []*pb.Message_Wantlist_Entry) error {
 	for part := range slices.Chunk(entries, entriesPerMessage) {
-		if err := writeMessage(w, appendFields(nil, &pb.Message{Wantlist: &pb.Message_Wantlist{Entries: part}}), nil); err != nil {
+		fields := appendFields(nil, &pb.Message{Wantlist: &pb.Message_Wantlist{Entries: part}})
+		if err := writeMessage(w, fields, nil); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// watched is an outbound stream, and word of its end.
-type watched struct {
+// outStream is an outbound stream. ended is closed when the peer has closed it.
+type outStream struct {
 	stream network.Stream
 	ended  chan struct{}
 }
 
-func (l *link) watch(s network.Stream) watched {
-	out := watched{s, make(chan struct{})}
-	if !l.w.streams.Own(s, func() {
+func (l *link) watch(s network.Stream) outStream {
+	out := outStream{s, make(chan struct{})}
+	owned := l.w.streams.Own(s, func() {
 		_, _ = s.Read(make([]byte, 1))
 		close(out.ended)
-	}) {
+	})
+	if !owned {
 		close(out.ended)
 	}
 	return out
 }
 
 // close ends the stream so that what was written still arrives.
-func (o watched) close() {
+func (o outStream) close() {
 	_ = o.stream.CloseWrite()
 	_ = o.stream.SetReadDeadline(time.Now().Add(time.Second))
 }

@@ -54,8 +54,8 @@ func (o *linkOrder) sending(c cid.Cid, data []byte) {
 	o.next += uint64(len(links))
 }
 
-// restore deals the serial numbers of one message's wants out again in link order.
-// Other priorities, and wants that are not remembered, stay as they are.
+// restore reassigns the serial numbers among one message's wants, so that they follow
+// link order. Other priorities, and wants that are not remembered, stay as they are.
 func (o *linkOrder) restore(entries []*pb.Message_Wantlist_Entry) {
 	type placed struct {
 		entry *pb.Message_Wantlist_Entry
@@ -70,7 +70,8 @@ func (o *linkOrder) restore(entries []*pb.Message_Wantlist_Entry) {
 			continue
 		}
 		if place, ok := o.place(e.GetBlock()); ok {
-			wants, numbers = append(wants, placed{e, place}), append(numbers, e.GetPriority())
+			wants = append(wants, placed{e, place})
+			numbers = append(numbers, e.GetPriority())
 		}
 	}
 	slices.SortFunc(wants, func(a, b placed) int { return cmp.Compare(b.place, a.place) })

@@ -19,19 +19,19 @@ import (
 )
 
 const (
-	// lanes is the number of streams that carry answers to one peer. Kubo hashes
+	// answerStreams is the number of streams that carry answers to one peer. Kubo hashes
 	// blocks in each stream's read loop, so more than one lets it use more cores.
-	lanes = 2
+	answerStreams = 2
 	// batchSize is how many bytes of short answers share a message.
 	batchSize = 64 << 10
-	// roomPatience is how long a peer's stream goes unread while its wants are at
+	// roomTimeout is how long a peer's stream goes unread while its wants are at
 	// the limit. Kubo sends all the wants it has, and is slow to ask again for
 	// one that was refused.
-	roomPatience = 5 * time.Second
+	roomTimeout = 5 * time.Second
 )
 
-// served is the answering side for one peer.
-type served struct {
+// responder is the answering side for one peer.
+type responder struct {
 	w      *Wire
 	id     peer.ID
 	queue  wire.Queue
@@ -41,39 +41,39 @@ type served struct {
 }
 
 // stop ends s. The caller holds w.mu.
-func (s *served) stop() {
+func (s *responder) stop() {
 	s.cancel()
 	s.queue.Close()
-	if s.w.served[s.id] == s {
-		delete(s.w.served, s.id)
+	if s.w.responders[s.id] == s {
+		delete(s.w.responders, s.id)
 	}
 }
 
-// serving returns the answering side for a connection's peer, or nil if that
+// responderFor returns the answering side for a connection's peer, or nil if that
 // connection or the wire has closed.
-func (w *Wire) serving(conn network.Conn) *served {
+func (w *Wire) responderFor(conn network.Conn) *responder {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	id := conn.RemotePeer()
-	if s := w.served[id]; s != nil || w.closed || conn.IsClosed() {
+	if s := w.responders[id]; s != nil || w.closed || conn.IsClosed() {
 		return s
 	}
-	s := &served{w: w, id: id, queue: w.cfg.Server.Open(id, conn.RemoteMultiaddr())}
+	s := &responder{w: w, id: id, queue: w.cfg.Server.Open(id, conn.RemoteMultiaddr())}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	w.served[id] = s
+	w.responders[id] = s
 	w.running.Go(func() {
 		var wg sync.WaitGroup
-		for range lanes {
-			wg.Go(s.lane)
+		for range answerStreams {
+			wg.Go(s.sendAnswers)
 		}
 		wg.Wait()
 	})
 	return s
 }
 
-// take puts a peer's wantlist in its queue.
-func (w *Wire) take(conn network.Conn, list *pb.Message_Wantlist) {
-	s := w.serving(conn)
+// takeWantlist puts a peer's wantlist in its queue.
+func (w *Wire) takeWantlist(conn network.Conn, list *pb.Message_Wantlist) {
+	s := w.responderFor(conn)
 	if s == nil {
 		return
 	}
@@ -91,32 +91,31 @@ func (w *Wire) take(conn network.Conn, list *pb.Message_Wantlist) {
 		return -int64(e.GetPriority())
 	}
 	slices.SortStableFunc(entries, func(a, b *pb.Message_Wantlist_Entry) int { return cmp.Compare(rank(a), rank(b)) })
-	patience := roomPatience
+	patience := roomTimeout
 	for _, e := range entries {
 		c, err := cid.Cast(e.GetBlock())
 		switch {
 		case err != nil || c.ByteLen() > maxCIDSize: // no block has such a name
 		case e.GetCancel():
 			s.queue.Cancel(c)
-		case !s.queue.Want(wire.Request{
-			Want: wire.Want{
+		default:
+			want := wire.Want{
 				CID:     c,
 				Urgency: scheduler.Urgency{Priority: e.GetPriority()},
 				Probe:   e.GetWantType() == pb.Message_Wantlist_Have,
-			},
-			DontHave: e.GetSendDontHave(),
-			Linger:   true,
-			Patience: patience,
-		}):
-			patience = 0
+			}
+			admitted := s.queue.Want(wire.Request{Want: want, DontHave: e.GetSendDontHave(), Linger: true, Patience: patience})
+			if !admitted {
+				patience = 0 // one wait in vain is enough for a message
+			}
 		}
 	}
 }
 
-// lane sends answers on a stream of its own, opened when there is first
+// sendAnswers sends answers on a stream of its own, opened when there is first
 // something to send. If it fails the peer's wants are dropped, and the peer
 // asks again.
-func (s *served) lane() {
+func (s *responder) sendAnswers() {
 	defer func() {
 		s.w.mu.Lock()
 		defer s.w.mu.Unlock()
@@ -135,11 +134,13 @@ func (s *served) lane() {
 		if stream == nil {
 			ctx, cancel := context.WithTimeout(s.ctx, openTimeout)
 			opened, err := s.w.open(ctx, s.id, Protocols()...)
-			if cancel(); err != nil {
+			cancel()
+			if err != nil {
 				s.queue.Done(r, false)
 				return
 			}
-			stream, out = opened, s.queue.Meter(wire.Patient(opened))
+			stream = opened
+			out = s.queue.Meter(wire.Patient(opened))
 			context.AfterFunc(s.ctx, func() { _ = opened.Reset() })
 		}
 		if ok && r.Kind == wire.ReplyBlock {
@@ -151,7 +152,8 @@ func (s *served) lane() {
 		}
 		var err error
 		if !ok || tail != nil || len(fields) >= batchSize {
-			fields, err = fields[:0], writeMessage(out, fields, tail)
+			err = writeMessage(out, fields, tail)
+			fields = fields[:0]
 		}
 		if ok {
 			s.queue.Done(r, err == nil)
@@ -168,7 +170,8 @@ func appendReply(fields []byte, version protocol.ID, r wire.Reply) (_, tail []by
 	kind := pb.Message_Have
 	switch r.Kind {
 	case wire.ReplyBlock:
-		if fields = appendBlockHead(fields, version, r.CID, len(r.Data)); len(r.Data) < batchSize {
+		fields = appendBlockHead(fields, version, r.CID, len(r.Data))
+		if len(r.Data) < batchSize {
 			return append(fields, r.Data...), nil
 		}
 		return fields, r.Data

@@ -1,9 +1,9 @@
 // Package bitswap speaks Bitswap 1.2.0, 1.1.0 and 1.0.0, as kubo does.
 //
-// Every stream runs one way: a message may hold both wants and answers, and
-// answers go out on streams that the answering side opens. The package only
-// encodes, decodes and owns streams: package node joins it to a fetcher and a
-// provider, and is the way to use it.
+// Every stream runs one way: a message may hold both wants and answers, and answers go
+// out on streams that the answering side opens. The package owns those streams, and
+// adapts priorities and cancels to kubo's ways. Package node joins it to an exchange and
+// a provider, and is the way to use it.
 package bitswap
 
 import (
@@ -36,6 +36,8 @@ func Protocols() []protocol.ID { return []protocol.ID{v120, v110, v100, unnumber
 var errDisconnected = errors.New("the connection closed")
 
 // Config sets up a Wire.
+//
+// Deprecated: Use node.Config. Config keeps working.
 type Config struct {
 	Server   wire.Server
 	Receiver wire.Receiver
@@ -43,6 +45,8 @@ type Config struct {
 }
 
 // Wire is Bitswap on one host.
+//
+// Deprecated: Use node.Node, which speaks Bitswap. Wire keeps working.
 type Wire struct {
 	host     host.Host
 	cfg      Config
@@ -50,15 +54,17 @@ type Wire struct {
 	streams  wire.Streams
 	running  sync.WaitGroup
 
-	mu     sync.Mutex
-	closed bool
-	served map[peer.ID]*served
-	links  map[peer.ID]*link
+	mu         sync.Mutex
+	closed     bool
+	responders map[peer.ID]*responder
+	links      map[peer.ID]*link
 }
 
 // New starts to answer Bitswap on h.
+//
+// Deprecated: Use node.New. New keeps working.
 func New(h host.Host, cfg Config) *Wire {
-	w := &Wire{host: h, cfg: cfg, served: make(map[peer.ID]*served), links: make(map[peer.ID]*link)}
+	w := &Wire{host: h, cfg: cfg, responders: make(map[peer.ID]*responder), links: make(map[peer.ID]*link)}
 	w.notifiee = &network.NotifyBundle{DisconnectedF: func(n network.Network, c network.Conn) {
 		if len(n.ConnsToPeer(c.RemotePeer())) == 0 {
 			w.disconnected(c.RemotePeer())
@@ -81,7 +87,7 @@ func (w *Wire) Close() {
 	w.host.Network().StopNotify(w.notifiee)
 	w.mu.Lock()
 	w.closed = true
-	for _, s := range w.served {
+	for _, s := range w.responders {
 		s.stop()
 	}
 	for _, l := range w.links {
@@ -95,7 +101,7 @@ func (w *Wire) Close() {
 func (w *Wire) disconnected(id peer.ID) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if s := w.served[id]; s != nil {
+	if s := w.responders[id]; s != nil {
 		s.stop()
 	}
 	if l := w.links[id]; l != nil {
@@ -110,14 +116,14 @@ func (w *Wire) read(s network.Stream) {
 	for {
 		m, err := readMessage(r)
 		if err != nil {
-			w.ended(s, err)
+			w.streamEnded(s, err)
 			return
 		}
 		w.mu.Lock()
 		l := w.links[from]
 		w.mu.Unlock()
 		if m.wantlist != nil {
-			w.take(s.Conn(), m.wantlist)
+			w.takeWantlist(s.Conn(), m.wantlist)
 		}
 		for _, p := range m.presences {
 			if l != nil && !p.have {
@@ -132,7 +138,9 @@ func (w *Wire) read(s network.Stream) {
 	}
 }
 
-func (w *Wire) ended(s network.Stream, err error) {
+// streamEnded closes an inbound stream that ended well, and ends the link to a peer that
+// broke the protocol.
+func (w *Wire) streamEnded(s network.Stream, err error) {
 	from := s.Conn().RemotePeer()
 	switch {
 	case errors.Is(err, io.EOF):

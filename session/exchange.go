@@ -25,18 +25,21 @@ var ErrClosed = errors.New("the node is shutting down")
 const (
 	// busyTick is the resolution of every timeout, retry and race.
 	busyTick = 50 * time.Millisecond
-	// steadyTick serves while one peer delivers, and there is nothing to race or retry.
-	// On a machine with many nodes, waking costs more than the ticks' work.
+	// steadyTick is used while a single peer is delivering, so that there is nothing to
+	// race or retry. On a machine with many nodes, waking up costs more than a tick's
+	// work.
 	steadyTick = 250 * time.Millisecond
 	idleTick   = time.Second
-	// A tick this late means that the process was suspended, which is no peer's
-	// fault.
+	// A tick this late means that the process was suspended. No peer is blamed for its
+	// silence in that time.
 	suspended = 3 * time.Second
 
 	defaultRequestTimeout = 5 * time.Second
 )
 
 // Config sets up an Exchange.
+//
+// Deprecated: Use node.Config. Config keeps working.
 type Config struct {
 	// Dial opens a link to a peer on the best wire that it speaks.
 	Dial func(context.Context, peer.AddrInfo) (wire.Link, error)
@@ -70,6 +73,8 @@ type Config struct {
 }
 
 // Exchange fetches blocks for all of a node's sessions.
+//
+// Deprecated: Use node.Node, which runs an exchange. Exchange keeps working.
 type Exchange struct {
 	cfg      Config
 	ctx      context.Context
@@ -86,9 +91,9 @@ type Exchange struct {
 	// The rest belongs to the loop.
 	now      time.Time
 	lastTick time.Time
-	turn     uint64
+	turn     uint64           // counts the wants sent, so that peers and sessions can take turns
 	wants    map[string]*want // by multihash
-	sleepers sleepers
+	rechecks recheckHeap
 	remotes  []*remote
 	byID     map[peer.ID]*remote
 	inFlight int // bytes, across all remotes
@@ -98,12 +103,14 @@ type Exchange struct {
 	watchers map[chan Event]struct{}
 	tally    tally
 
-	unlooked  scheduler.Queue[*want]
-	looking   []*want // in the order in which workers took them
-	lookOrder uint64
+	lookupQueue scheduler.Queue[*want] // wants yet to be looked for on this node
+	looking     []*want                // those that workers have taken, in that order
+	lookupOrder uint64                 // how many they have taken so far
 }
 
 // NewExchange starts an exchange.
+//
+// Deprecated: Use node.New. NewExchange keeps working.
 func NewExchange(cfg Config) *Exchange {
 	if cfg.RequestTimeout == 0 {
 		cfg.RequestTimeout = defaultRequestTimeout
@@ -125,7 +132,7 @@ func NewExchange(cfg Config) *Exchange {
 	x.running.Go(x.loop)
 	for range workers {
 		x.running.Go(func() { work(x.ctx, x.inbox.batches, x.receive) })
-		x.running.Go(func() { work(x.ctx, x.lookups, x.look) })
+		x.running.Go(func() { work(x.ctx, x.lookups, x.runLookup) })
 	}
 	return x
 }
@@ -137,6 +144,7 @@ func (x *Exchange) Close() {
 	x.running.Wait()
 }
 
+// work does jobs until ctx ends.
 func work[T any](ctx context.Context, jobs <-chan T, do func(T)) {
 	for {
 		select {
@@ -158,9 +166,18 @@ func (x *Exchange) post(f func()) bool {
 	}
 }
 
-// ask runs f on the loop and returns its result, or the zero value if the
+// call runs f on the loop and waits for it. It reports false if the exchange has
+// closed, in which case f may still be running, or may never run.
+func (x *Exchange) call(f func()) bool {
+	return query(x, func() bool {
+		f()
+		return true
+	})
+}
+
+// query runs f on the loop and returns its result, or the zero value if the
 // exchange has closed.
-func ask[T any](x *Exchange, f func() T) (result T) {
+func query[T any](x *Exchange, f func() T) (result T) {
 	answer := make(chan T, 1)
 	if x.post(func() { answer <- f() }) {
 		select {
@@ -186,9 +203,11 @@ func (x *Exchange) loop() {
 		case f := <-x.commands:
 			x.now = time.Now()
 			f()
-			// Taking all that is ready lets one message carry many wants.
+			// Run all that is waiting before dispatching, so that one message carries
+			// many wants.
 			for range len(x.commands) {
-				(<-x.commands)()
+				command := <-x.commands
+				command()
 			}
 		case lookups <- next:
 			x.lookupTaken(next.want)
@@ -206,7 +225,8 @@ func (x *Exchange) loop() {
 		}
 		x.dispatch()
 
-		// A reset puts the next tick off, so only a tick may lengthen the period.
+		// Resetting the ticker delays the next tick, so the period grows only just after
+		// one.
 		if wanted := x.tickPeriod(); wanted < period || wanted > period && x.lastTick.Equal(x.now) {
 			period = wanted
 			ticker.Reset(period)
@@ -218,22 +238,32 @@ func (x *Exchange) tickPeriod() time.Duration {
 	switch {
 	case len(x.sessions) == 0:
 		return idleTick
-	case len(x.remotes) == 1 && len(x.sleepers) == 0 && x.inFlight > 0 && x.now.Sub(x.remotes[0].delivered) < stalledAfter &&
-		!slices.ContainsFunc(x.sessions, func(s *Session) bool { return s.search.rounds == 0 }):
+	case x.steady():
 		return steadyTick
 	}
 	return busyTick
 }
 
+// steady reports whether the only peer is delivering, and no want or first search is
+// waiting for its time.
+func (x *Exchange) steady() bool {
+	if len(x.remotes) != 1 || len(x.rechecks) > 0 || x.inFlight <= 0 {
+		return false
+	}
+	yetToSearch := func(s *Session) bool { return s.search.rounds == 0 }
+	return x.now.Sub(x.remotes[0].deliveredAt) < stalledAfter && !slices.ContainsFunc(x.sessions, yetToSearch)
+}
+
+// tick does all that depends on time: retries, timeouts, searches and races.
 func (x *Exchange) tick() {
-	// While our own workers are behind, streams go unread through no fault of
-	// the peers.
+	// Timeouts do not count time for which this node is to blame: it was suspended, or
+	// its workers are behind and leave the streams unread.
 	excused := x.now.Sub(x.lastTick) > suspended || x.inbox.behind()
 	x.lastTick = x.now
-	x.wakeSleepers()
-	x.tendRemotes(excused)
+	x.runRechecks()
+	x.checkRemotes(excused)
 	for _, s := range x.sessions {
-		x.tendSession(s, excused)
+		x.checkSession(s, excused)
 	}
 	for _, r := range x.remotes {
 		x.race(r)

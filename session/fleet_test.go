@@ -111,7 +111,8 @@ type delayed struct {
 func (d *delayed) post(f func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.pending, d.due = append(d.pending, f), append(d.due, time.Now().Add(fleetDelay)); len(d.pending) == 1 {
+	d.pending, d.due = append(d.pending, f), append(d.due, time.Now().Add(fleetDelay))
+	if len(d.pending) == 1 {
 		go d.run()
 	}
 }
@@ -155,7 +156,8 @@ func newSimLink(requester, server *simNode) *simLink {
 			case wire.ReplyBlock:
 				_, err := uplink.Write(mebibyte)
 				b := wire.Block{CID: r.CID, Data: slices.Clone(r.Data), Size: fleetBlock}
-				if l.queue.Done(r, true); err == nil {
+				l.queue.Done(r, true)
+				if err == nil {
 					server.sent.Add(1)
 					l.down.post(func() { to.Block(server.id, b) })
 				}

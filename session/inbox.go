@@ -11,14 +11,14 @@ import (
 )
 
 const (
-	// A batch is full at this many blocks, or bytes. Where blocks are hashed in pairs
-	// the largest does not count, so that it has a partner.
+	// A batch is full at this many blocks, or bytes. On processors that hash two blocks
+	// at once, the largest block's bytes do not count, so that it gets a partner.
 	batchBlocks = 64
 	batchBytes  = 256 << 10
-	// batchDelay is the longest that a block waits for others, and none waits if they
-	// come further apart. A block of 1 MiB takes longer at 500 Mbit/s, where hashing is
-	// not what holds a fetch up. On a faster link, a busy machine leaves gaps of a few
-	// scheduler ticks.
+	// batchDelay is the longest that a block waits for others. If blocks come further
+	// apart than this, none waits. That is so for 1 MiB blocks at 500 Mbit/s, where
+	// hashing is not the bottleneck. It is no shorter because on a faster link a busy
+	// machine still leaves gaps of a few scheduler ticks.
 	batchDelay = 16 * time.Millisecond
 )
 
@@ -28,9 +28,9 @@ const (
 type inbox struct {
 	ctx     context.Context
 	batches chan []arrival
-	// asked counts the wants in flight, and unsettled the arrivals that the loop has
-	// yet to take off that count.
-	asked, unsettled atomic.Int64
+	// inFlight counts the wants in flight. unprocessed counts the arrivals that the loop
+	// has yet to subtract from it.
+	inFlight, unprocessed atomic.Int64
 
 	mu             sync.Mutex
 	open           []arrival
@@ -59,13 +59,18 @@ func (in *inbox) add(a arrival) []arrival {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.open = append(in.open, a)
-	if in.bytes += a.Size; digest.Paired() {
+	in.bytes += a.Size
+	if digest.Paired() {
 		in.largest = max(in.largest, a.Size)
 	}
 	before := in.latest
 	in.latest = time.Now()
-	switch last := in.unsettled.Add(1) >= in.asked.Load(); {
-	case last || in.latest.Sub(before) > batchDelay || len(in.open) == batchBlocks || in.bytes-in.largest >= batchBytes:
+	unprocessed := in.unprocessed.Add(1)
+	last := unprocessed >= in.inFlight.Load()
+	slow := in.latest.Sub(before) > batchDelay
+	full := len(in.open) == batchBlocks || in.bytes-in.largest >= batchBytes
+	switch {
+	case last || slow || full:
 		in.timer.Stop()
 		return in.take()
 	case len(in.open) == 1:
@@ -76,7 +81,9 @@ func (in *inbox) add(a arrival) []arrival {
 
 func (in *inbox) take() []arrival {
 	batch := in.open
-	in.open, in.bytes, in.largest = make([]arrival, 0, len(batch)), 0, 0
+	in.open = make([]arrival, 0, len(batch))
+	in.bytes = 0
+	in.largest = 0
 	return batch
 }
 

@@ -32,7 +32,7 @@ func TestABlockWaitsOnlyForOthersThatAreComingFast(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			in := newInbox(t.Context(), c.sent)
-			in.asked.Store(int64(c.asked))
+			in.inFlight.Store(int64(c.asked))
 			for range c.sent {
 				time.Sleep(c.gap)
 				in.put(arrival{Block: wire.Block{Size: c.size}})
@@ -56,16 +56,16 @@ func TestOnlyNeighboursOfTheRightSizeAreWrittenAhead(t *testing.T) {
 	good := &Sink{WriteAhead: func(b []byte, offset int64) error { writes++; copy(file[offset:], b); return nil }}
 	full := errors.New("full")
 	bad := &Sink{WriteAhead: func([]byte, int64) error { return full }}
-	leaf := func(sink *Sink, offset int64, block string) parcel {
-		return parcel{block: []byte(block), requests: []*request{{s: s, sink: sink, offset: offset, size: 2}}}
+	leaf := func(sink *Sink, offset int64, block string) delivery {
+		return delivery{block: []byte(block), requests: []*request{{s: s, sink: sink, offset: offset, size: 2}}}
 	}
-	parcels := []parcel{
+	deliveries := []delivery{
 		leaf(good, 0, "aa"), leaf(good, 2, "bb"), leaf(good, 4, "too long"), leaf(good, 6, "cc"), {},
 		leaf(good, 8, "dd"), leaf(good, 12, "ee"), leaf(good, 14, "ff"), leaf(bad, 16, "gg"), leaf(bad, 18, "hh"),
 	}
-	writeAhead(parcels)
+	writeAhead(deliveries)
 	var inPlace []byte
-	for _, p := range parcels {
+	for _, p := range deliveries {
 		if len(p.requests) > 0 && p.requests[0].inPlace {
 			inPlace = append(inPlace, p.block...)
 		}

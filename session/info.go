@@ -74,7 +74,7 @@ type Info struct {
 }
 
 // Info returns the session's present state.
-func (s *Session) Info() Info { return ask(s.x, s.info) }
+func (s *Session) Info() Info { return query(s.x, s.info) }
 
 func (s *Session) info() Info {
 	info := Info{
@@ -95,7 +95,7 @@ func (s *Session) info() Info {
 
 // Sessions lists the last few sessions that ended, then those that run.
 func (x *Exchange) Sessions() []Info {
-	return ask(x, func() (all []Info) {
+	return query(x, func() (all []Info) {
 		for _, s := range slices.Concat(x.ended, x.sessions) {
 			all = append(all, s.info())
 		}
@@ -135,15 +135,16 @@ const watchBuffer = 8192
 // reader that falls far behind loses events: it never slows a transfer.
 func (x *Exchange) Watch(ctx context.Context) <-chan Event {
 	events := make(chan Event, watchBuffer)
-	ask(x, func() bool { x.watchers[events] = struct{}{}; return true })
+	x.call(func() { x.watchers[events] = struct{}{} })
 	go func() {
 		defer close(events)
 		select {
 		case <-ctx.Done():
 		case <-x.ctx.Done():
 		}
-		if !ask(x, func() bool { delete(x.watchers, events); return true }) {
-			x.running.Wait()
+		removed := x.call(func() { delete(x.watchers, events) })
+		if !removed {
+			x.running.Wait() // until then the loop may send on events
 		}
 	}()
 	return events

@@ -14,7 +14,7 @@ type lookup struct {
 }
 
 func (x *Exchange) nextLookup() (lookup, bool) {
-	w, _, ok := x.unlooked.Peek(x.now)
+	w, _, ok := x.lookupQueue.Peek(x.now)
 	if !ok {
 		return lookup{}, false
 	}
@@ -22,17 +22,18 @@ func (x *Exchange) nextLookup() (lookup, bool) {
 }
 
 func (x *Exchange) lookupTaken(w *want) {
-	x.unlooked.Remove(w)
+	x.lookupQueue.Remove(w)
 	x.looking = append(x.looking, w)
-	x.lookOrder++
+	x.lookupOrder++
 }
 
-// look runs on a worker.
-func (x *Exchange) look(l lookup) {
+// runLookup runs on a worker. It delivers the block if this node has it, and otherwise
+// has the want queued for peers.
+func (x *Exchange) runLookup(l lookup) {
 	var buffers scratch
 	var block []byte
 	var looked, found bool
-	l.request.s.guarded(func() {
+	l.request.s.unlessEnded(func() {
 		block, found = l.request.findLocally(buffers.alloc)
 		looked = true
 	})
@@ -43,44 +44,46 @@ func (x *Exchange) look(l lookup) {
 			switch {
 			case w.state != looking:
 			case looked:
-				w.become(missed)
+				w.setState(missed)
 			default:
 				// The session that was to look has ended. Another may share the want.
 				x.looking = slices.DeleteFunc(x.looking, func(other *want) bool { return other == w })
-				x.unlooked.Push(w, w.interests[0].urgency, x.lookOrder, x.now)
+				x.lookupQueue.Push(w, w.interests[0].urgency, x.lookupOrder, x.now)
 				if in := w.interestOf(l.request.s); in != nil {
 					x.release(w, in)
 				}
 			}
-			x.admitMissed()
+			x.queueMissed()
 		})
 		return
 	}
-	requests := ask(x, func() []*request {
-		defer x.admitMissed()
+	requests := query(x, func() []*request {
+		defer x.queueMissed()
 		if w.state != looking {
 			return nil
 		}
-		return x.claim(w, func(s *Session) {
+		return x.beginDelivery(w, func(s *Session) {
 			s.stats.BlocksReused++
 			s.stats.BytesReused += int64(len(block))
 		})
 	})
-	x.deliver(parcel{w, requests, block, buffers})
+	x.deliver(delivery{w, requests, block, buffers})
 }
 
-// surelyElsewhere reports whether findLocally is known to find nothing. It never waits.
-func (req *request) surelyElsewhere() bool {
-	if req.recover != nil || !req.s.store.Lacks(req.cid) {
+// knownMissing reports whether findLocally is known to find nothing. It never waits.
+func (req *request) knownMissing() bool {
+	if req.rebuild != nil || !req.s.store.Lacks(req.cid) {
 		return false
 	}
 	_, recent := req.s.recent.get(req.cid)
 	return !recent
 }
 
+// findLocally returns the verified block from an earlier run's output, the session's
+// recent blocks or the store.
 func (req *request) findLocally(alloc func(int) []byte) ([]byte, bool) {
-	if req.recover != nil {
-		if block := req.recover(alloc); block != nil {
+	if req.rebuild != nil {
+		if block := req.rebuild(alloc); block != nil {
 			return block, true
 		}
 	}
@@ -90,17 +93,17 @@ func (req *request) findLocally(alloc func(int) []byte) ([]byte, bool) {
 	if !req.s.opts.Offline && req.s.store.Lacks(req.cid) {
 		return nil, false
 	}
-	// Whatever keeps the store from giving a good copy, a peer may have one.
+	// Any failure of the store counts as a miss, since a peer may have a good copy.
 	block, err := req.s.store.Read(req.cid, alloc)
 	return block, err == nil && dag.Verify(req.cid, block)
 }
 
-// admitMissed queues the wants that were not found, in the order in which they
+// queueMissed queues the wants that were not found, in the order in which they
 // were looked for, whichever worker finished first.
-func (x *Exchange) admitMissed() {
+func (x *Exchange) queueMissed() {
 	for len(x.looking) > 0 && x.looking[0].state != looking {
 		if w := x.looking[0]; w.state == missed {
-			w.become(pending)
+			w.setState(pending)
 			x.enqueue(w)
 		}
 		x.looking = x.looking[1:]

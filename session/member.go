@@ -13,8 +13,17 @@ import (
 const (
 	// MaxPeers is how many peers one session can draw on.
 	MaxPeers = 64
-	// maxMet is how many of them may be peers that the user did not name.
-	maxMet = 32
+	// maxUnnamed is how many of them may be peers that the user did not name.
+	maxUnnamed = 32
+)
+
+// origin is how a session came to know a peer.
+type origin int
+
+const (
+	namedByUser   origin = iota
+	foundBySearch        // through routing, or a probe
+	knownLeecher         // it is on the same root, by its own word or another peer's
 )
 
 // member is a peer's part in one session.
@@ -25,13 +34,13 @@ type member struct {
 	bit uint64
 	// named is set if the user named the peer: it stays, however it fares.
 	named bool
-	// fellow is set while the peer is itself fetching the root. It is then asked
+	// leecher is set while the peer is itself fetching the root. It is then asked
 	// only for what it has announced.
-	fellow  bool
-	reached bool
+	leecher bool
+	reached bool // it has had a link at some time
 	// queue holds the session's wants that the peer may have.
 	queue    scheduler.Queue[*want]
-	turn     uint64
+	turn     uint64 // when it was last given a want, by Exchange.turn
 	refusals int
 }
 
@@ -44,8 +53,10 @@ func (s *Session) member(r *remote) *member {
 	return nil
 }
 
-// enlist adds a peer to a session, unless it is in it or the session is full.
-func (x *Exchange) enlist(s *Session, info peer.AddrInfo, named, fellow bool) {
+// addMember adds a peer to a session, unless it is in it or the session is full.
+func (x *Exchange) addMember(s *Session, info peer.AddrInfo, how origin) {
+	named := how == namedByUser
+	leecher := how == knownLeecher
 	if s.state.over() {
 		return
 	}
@@ -54,26 +65,29 @@ func (x *Exchange) enlist(s *Session, info peer.AddrInfo, named, fellow bool) {
 		return
 	}
 	var taken uint64
-	met := 0
+	unnamed := 0
 	for _, m := range s.members {
-		if taken |= m.bit; !m.named {
-			met++
+		taken |= m.bit
+		if !m.named {
+			unnamed++
 		}
 	}
-	if len(s.members) >= MaxPeers || !named && met >= maxMet {
+	if len(s.members) >= MaxPeers || !named && unnamed >= maxUnnamed {
 		return
 	}
 	r := x.remote(info)
-	m := &member{s: s, r: r, bit: 1 << bits.TrailingZeros64(^taken), named: named, fellow: fellow}
-	s.members, r.members = append(s.members, m), append(r.members, m)
-	if fellow {
-		x.spread(s)
+	m := &member{s: s, r: r, bit: 1 << bits.TrailingZeros64(^taken), named: named, leecher: leecher}
+	s.members = append(s.members, m)
+	r.members = append(r.members, m)
+	if leecher {
+		x.startShuffling(s)
 	}
-	x.reoffer(m)
+	x.refreshQueue(m)
 	if named {
 		x.cfg.Peers.Redial(r.id, x.now)
 	}
-	if x.connect(r); r.link != nil {
+	x.connect(r)
+	if r.link != nil {
 		x.linked(m)
 	}
 }
@@ -86,9 +100,10 @@ func (x *Exchange) linked(m *member) {
 	}
 }
 
-// dismiss takes a peer out of a session.
-func (x *Exchange) dismiss(m *member) {
+// removeMember takes a peer out of a session.
+func (x *Exchange) removeMember(m *member) {
 	is := func(other *member) bool { return other == m }
-	m.s.members, m.r.members = slices.DeleteFunc(m.s.members, is), slices.DeleteFunc(m.r.members, is)
+	m.s.members = slices.DeleteFunc(m.s.members, is)
+	m.r.members = slices.DeleteFunc(m.r.members, is)
 	m.s.forgetOffers(m)
 }

@@ -87,6 +87,8 @@ func (c *crawl) run() error {
 	}
 }
 
+// next takes a link off the queue. It returns nil if there is none or too many are
+// outstanding, and idle if the crawl is complete.
 func (c *crawl) next() (build func() *request, idle bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -97,7 +99,9 @@ func (c *crawl) next() (build func() *request, idle bool) {
 	if len(*queue) == 0 || c.outstanding >= crawlAhead {
 		return nil, c.outstanding == 0
 	}
-	build, (*queue)[0], *queue = (*queue)[0], nil, (*queue)[1:]
+	build = (*queue)[0]
+	(*queue)[0] = nil
+	*queue = (*queue)[1:]
 	c.outstanding++
 	return build, false
 }

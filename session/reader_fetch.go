@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// leavesAhead is how many leaves one Fetch keeps wanted, a long one counting once for
-	// each slotSize. It bounds memory whatever the model's size, and leaves every peer
-	// plenty to choose from.
+	// leavesAhead is how many leaves one Fetch keeps wanted. A long leaf counts once for
+	// each slotSize bytes. This bounds memory whatever the model's size, and still gives
+	// every peer plenty to choose from.
 	leavesAhead = 4096
 	slotSize    = 256 << 10
 	// The subtrees of the next spansAhead spans are opened ahead of need.
@@ -28,6 +28,8 @@ const (
 )
 
 // Span is a run of a file's bytes to fetch.
+//
+// Deprecated: Use package node to fetch tensors and ranges. Span keeps working.
 type Span struct {
 	File         *File
 	Offset, Size int64
@@ -62,11 +64,11 @@ type Span struct {
 type fetch struct {
 	s     *Session
 	slots *semaphore.Weighted
-	// detours counts leaves that turned out to have links, and are being read.
-	detours sync.WaitGroup
-	budget  *budget
-	repeats *repeats
-	// cache is set for ReadAt.
+	// subtrees counts the calls of fetchSubtree that are still at work.
+	subtrees sync.WaitGroup
+	budget   *budget
+	repeats  *repeats
+	// cache is set for ReadAt, whose leaves are kept for later reads.
 	cache   bool
 	inOrder bool
 }
@@ -80,26 +82,30 @@ func (s *Session) Fetch(spans []Span) error { return s.fetch(spans, false) }
 func (s *Session) FetchInOrder(spans []Span) error { return s.fetch(spans, true) }
 
 func (s *Session) fetch(spans []Span, inOrder bool) error {
-	s.track(spans)
+	s.trackTensors(spans)
 	f := &fetch{s: s, inOrder: inOrder, budget: new(budget), repeats: s.findRepeats(spans)}
-	return f.all(spans)
+	return f.fetchSpans(spans)
 }
 
-func (f *fetch) all(spans []Span) error {
+// fetchSpans requests every leaf of the spans, and waits until all have been handled.
+func (f *fetch) fetchSpans(spans []Span) error {
 	f.slots = semaphore.NewWeighted(leavesAhead)
-	started, opened := 0, 0
+	started := 0
+	opened := 0
 	for span := range f.order(spans) {
-		for started++; len(spans) > 1 && opened < min(len(spans), started+spansAhead); opened++ {
+		started++
+		for ; len(spans) > 1 && opened < min(len(spans), started+spansAhead); opened++ {
 			spans[opened].openAhead()
 		}
-		if err := f.span(span); err != nil {
+		if err := f.requestSpan(span); err != nil {
 			return f.s.fail(err)
 		}
 	}
-	if f.slots.Acquire(f.s.ctx, leavesAhead) != nil {
+	// All slots are free once every leaf has been handled.
+	if err := f.slots.Acquire(f.s.ctx, leavesAhead); err != nil {
 		return context.Cause(f.s.ctx)
 	}
-	f.detours.Wait()
+	f.subtrees.Wait()
 	return context.Cause(f.s.ctx)
 }
 
@@ -107,7 +113,10 @@ func (f *fetch) all(spans []Span) error {
 func (f *fetch) order(spans []Span) iter.Seq[*Span] {
 	return func(yield func(*Span) bool) {
 		if f.inOrder || !slices.ContainsFunc(spans, func(s Span) bool { return s.Urgency != spans[0].Urgency }) {
-			for i := 0; i < len(spans) && yield(&spans[i]); i++ {
+			for i := range spans {
+				if !yield(&spans[i]) {
+					break
+				}
 			}
 			return
 		}
@@ -147,12 +156,12 @@ func (span *Span) openAhead() {
 	}
 }
 
-func (f *fetch) span(span *Span) error {
+func (f *fetch) requestSpan(span *Span) error {
 	if span.Size == 0 {
 		return nil
 	}
 	f.budget.left.Add(linksPerSpan)
-	w := span.walk(f.budget, func(r run) error { return f.run(span, r) })
+	w := span.walk(f.budget, func(r run) error { return f.requestRun(span, r) })
 	w.forget = !f.cache
 	return w.descend(span.File.root)
 }
@@ -161,19 +170,21 @@ func (span *Span) walk(b *budget, visit func(run) error) *walk {
 	return &walk{File: span.File, from: span.Offset, to: span.Offset + span.Size, urgency: span.Urgency, budget: b, visit: visit}
 }
 
-func (f *fetch) run(span *Span, r run) error {
+// requestRun submits a request for each leaf of a run, as slots come free.
+func (f *fetch) requestRun(span *Span, r run) error {
 	if r.first < 0 {
 		if err := span.admit(r.offset + int64(len(r.data))); err != nil {
 			return err
 		}
-		return f.taker(span, r.offset, -1)(Piece{Offset: r.offset, Data: r.data})
+		take := span.putter(f.claimForSink(span, r.offset, -1))
+		return take(Piece{Offset: r.offset, Data: r.data})
 	}
 	tensor := span.describe(r)
 	for i := r.first; i < r.end; i++ {
 		if err := span.admit(r.ends[i]); err != nil {
 			return err
 		}
-		req := f.leaf(span, r.branch, i)
+		req := f.leafRequest(span, r.branch, i)
 		if req == nil {
 			span.advance(r.start(i), r.ends[i])
 			if tensor != nil {
@@ -182,8 +193,9 @@ func (f *fetch) run(span *Span, r run) error {
 			}
 			continue
 		}
-		req.tensor, req.chunk = tensor, i-r.first
-		if f.slots.Acquire(f.s.ctx, req.slots()) != nil {
+		req.tensor = tensor
+		req.chunk = i - r.first
+		if err := f.slots.Acquire(f.s.ctx, req.slots()); err != nil {
 			return context.Cause(f.s.ctx)
 		}
 		if err := f.s.submit(req); err != nil {
@@ -208,7 +220,8 @@ func (span *Span) describe(r run) *wire.Tensor {
 		return nil
 	}
 	t := *span.Tensor
-	t.Size, t.Urgency = span.Size, span.Urgency
+	t.Size = span.Size
+	t.Urgency = span.Urgency
 	for i := r.first; i < r.end; i++ {
 		from, to := max(r.start(i), span.Offset), min(r.ends[i], span.Offset+span.Size)
 		t.Chunks = append(t.Chunks, wire.Chunk{CID: r.links[i].CID, Offset: from - span.Offset, Size: to - from})
@@ -216,30 +229,28 @@ func (span *Span) describe(r run) *wire.Tensor {
 	return &t
 }
 
-// claim reports whether the leaf at offset is yet to go to the file's sink. Only
-// a leaf that another span or a ReadAt can also cover is remembered.
-func (f *fetch) claim(span *Span, offset, size int64) bool {
+// claimForSink reports whether the caller is the one to give the leaf at offset to the
+// file's sink. To save memory, a claim is recorded only if another span or a ReadAt can
+// also cover the leaf. A negative size stands for a branch's own bytes.
+func (f *fetch) claimForSink(span *Span, offset, size int64) bool {
 	file := span.File
 	if file.sink == nil {
 		return false
 	}
 	file.mu.Lock()
 	defer file.mu.Unlock()
-	if _, taken := file.taken[offset]; taken {
+	if _, taken := file.sunk[offset]; taken {
 		return false
 	}
 	if f.cache || size < 0 || offset < span.Offset || offset+size > span.Offset+span.Size {
-		file.taken[offset] = struct{}{}
+		file.sunk[offset] = struct{}{}
 	}
 	return true
 }
 
-// taker returns the function that puts the bytes at offset wherever they belong.
-func (f *fetch) taker(span *Span, offset, size int64) func(Piece) error {
-	return span.taker(f.claim(span, offset, size))
-}
-
-func (span *Span) taker(toSink bool) func(Piece) error {
+// putter returns the function that gives a piece to the file's sink, if toSink is set,
+// and the span's part of it to the span's Put.
+func (span *Span) putter(toSink bool) func(Piece) error {
 	return func(p Piece) error {
 		if toSink {
 			if err := span.File.sink.Put(p); err != nil {
@@ -257,10 +268,12 @@ func (span *Span) taker(toSink bool) func(Piece) error {
 	}
 }
 
-// leaf returns the request for b's link i, or nil if nobody needs its bytes.
-func (f *fetch) leaf(span *Span, b *branch, i int) *request {
-	file, link, offset := span.File, b.links[i], b.start(i)
-	toSink := f.claim(span, offset, link.Size)
+// leafRequest returns the request for b's link i, or nil if nobody needs its bytes.
+func (f *fetch) leafRequest(span *Span, b *branch, i int) *request {
+	file := span.File
+	link := b.links[i]
+	offset := b.start(i)
+	toSink := f.claimForSink(span, offset, link.Size)
 	if !toSink && span.Put == nil {
 		return nil
 	}
@@ -273,22 +286,24 @@ func (f *fetch) leaf(span *Span, b *branch, i int) *request {
 	}
 
 	if toSink && file.sink.WriteAhead != nil && link.CID.Type() == cid.Raw {
-		req.sink, req.offset = file.sink, offset
+		req.sink = file.sink
+		req.offset = offset
 	}
 	resume := span.Resume
 	if toSink {
 		resume = file.sink.Resume
 	}
 	if resume != nil && (whole || toSink) {
-		req.recover = func(scratch func(int) []byte) (block []byte) {
-			if content := scratch(req.size); resume(content, offset) {
+		req.rebuild = func(scratch func(int) []byte) (block []byte) {
+			content := scratch(req.size)
+			if resume(content, offset) {
 				block, _, req.inPlace = dag.Rebuild(link.CID, content)
 			}
 			return block
 		}
 	}
 
-	take := span.taker(toSink)
+	take := span.putter(toSink)
 	req.handle = func(block []byte) (err error) {
 		// A leaf that fails keeps its slot, so the fetch cannot seem complete.
 		defer func() {
@@ -297,12 +312,12 @@ func (f *fetch) leaf(span *Span, b *branch, i int) *request {
 				f.slots.Release(req.slots())
 			}
 		}()
-		n, err := file.part(link.CID, block, link.Size)
+		n, err := file.decodePart(link.CID, block, link.Size)
 		if err != nil {
 			return err
 		}
 		if len(n.Links) > 0 {
-			return f.detour(span, b, i, n, block, take)
+			return f.fetchSubtree(span, b, i, n, block, take)
 		}
 		if f.cache {
 			f.s.recent.put(link.CID, block)
@@ -323,7 +338,8 @@ func (s *Session) holds(c cid.Cid) bool {
 	return have && err == nil
 }
 
-func (s *Session) track(spans []Span) {
+// trackTensors makes the named spans the session's map of tensors.
+func (s *Session) trackTensors(spans []Span) {
 	var all []*tensorProgress
 	for i := range spans {
 		if span := &spans[i]; span.Name != "" {

@@ -28,6 +28,8 @@ const (
 
 // File is a UnixFS file in a session. It keeps the part of its tree that has
 // been opened and may be needed again. It is safe for concurrent use.
+//
+// Deprecated: Use package node to read files. File keeps working.
 type File struct {
 	s    *Session
 	cid  cid.Cid
@@ -36,17 +38,19 @@ type File struct {
 	sink *Sink
 
 	mu sync.Mutex
-	// taken holds the offsets of the leaves that the sink has had and that might
-	// be come upon again.
-	taken map[int64]struct{}
-	hops  int // reads of small leaves that were not at hand
+	// sunk holds the offsets of the leaves that the sink has had and that another span
+	// or ReadAt may also cover.
+	sunk        map[int64]struct{}
+	smallMisses int // reads of small leaves that were not at hand
 
-	// detouring lets one detour at a time hold its content in memory.
-	detouring sync.Mutex
+	// subtreeMu lets only one fetchSubtree at a time hold its content in memory.
+	subtreeMu sync.Mutex
 }
 
 // Sink takes every byte of a file exactly once, in whole leaves, whichever span
 // or ReadAt came upon them.
+//
+// Deprecated: Use node.Node.Get to write files. Sink keeps working.
 type Sink struct {
 	// Put is called concurrently, and must not keep the piece's bytes.
 	Put func(Piece) error
@@ -61,6 +65,8 @@ type Sink struct {
 func (s *Sink) writeAhead(b []byte, offset int64) error { return s.WriteAhead(b, offset) }
 
 // Piece is a verified run of a file's bytes.
+//
+// Deprecated: Use package node to read files. Piece keeps working.
 type Piece struct {
 	Offset int64
 	Data   []byte
@@ -87,7 +93,7 @@ type branch struct {
 
 // File returns the file that an entry is. With a sink, its bytes go there.
 func (s *Session) File(e Entry, sink *Sink) *File {
-	f := &File{s: s, cid: e.CID, path: e.Path, sink: sink, taken: make(map[int64]struct{})}
+	f := &File{s: s, cid: e.CID, path: e.Path, sink: sink, sunk: make(map[int64]struct{})}
 	f.root = &branch{size: e.Node.Size, loaded: make(chan struct{})}
 	f.fill(f.root, e.Node)
 	return f
@@ -100,11 +106,15 @@ func (f *File) Size() int64 { return f.root.size }
 // bytes, and which was therefore not fetched.
 func (s *Session) SkippedBlocks() bool { return s.skipped.Load() }
 
+// fill sets b from its decoded block, and marks it loaded.
 func (f *File) fill(b *branch, n *dag.Node) {
-	b.data, b.links, b.ends = bytes.Clone(n.Data), n.Links, make([]int64, len(n.Links))
+	b.data = bytes.Clone(n.Data)
+	b.links = n.Links
+	b.ends = make([]int64, len(n.Links))
 	end := b.offset + int64(len(n.Data))
 	for i, l := range n.Links {
-		if end += l.Size; l.Size == 0 {
+		end += l.Size
+		if l.Size == 0 {
 			f.s.skipped.Store(true)
 		}
 		b.ends[i] = end
@@ -127,8 +137,9 @@ func isLeaf(l dag.Link) bool {
 	return l.CID.Type() == cid.Raw || l.Size <= dag.MaxBlockSize && l.Tsize-uint64(l.Size) <= leafOverhead
 }
 
-// part decodes a block of the file and holds it to the size that its parent gave.
-func (f *File) part(c cid.Cid, block []byte, size int64) (*dag.Node, error) {
+// decodePart decodes a block of the file, and checks that it has the size that its
+// parent gave.
+func (f *File) decodePart(c cid.Cid, block []byte, size int64) (*dag.Node, error) {
 	n, err := dag.Decode(c, block)
 	switch {
 	case err != nil:
@@ -160,7 +171,7 @@ func (f *File) open(b *branch, i int, u scheduler.Urgency) *branch {
 	c := b.links[i].CID
 	u.Dependents = true
 	req := &request{cid: c, size: nodeSize, urgency: u, file: f.cid, path: f.path, handle: func(block []byte) error {
-		n, err := f.part(c, block, child.size)
+		n, err := f.decodePart(c, block, child.size)
 		if err == nil {
 			err = f.s.keep(c, block)
 		}
@@ -172,8 +183,12 @@ func (f *File) open(b *branch, i int, u scheduler.Urgency) *branch {
 	var err error
 	if child.depth > dag.MaxDepth {
 		err = fmt.Errorf("%w: file %s is more than %d levels deep", ErrMalformed, f.cid, dag.MaxDepth)
-	} else if err = f.s.submit(req); !f.s.opts.Offline && f.s.ctx.Err() != nil {
-		return child // the handler may be filling it yet; its waiters see the session end
+	} else {
+		err = f.s.submit(req)
+		if !f.s.opts.Offline && f.s.ctx.Err() != nil {
+			// The handler may still be filling child. Its waiters see the session end.
+			return child
+		}
 	}
 	if err != nil {
 		child.err = err

@@ -11,9 +11,9 @@ const (
 	// After hopsBeforeAhead reads of small leaves that were not at hand, a reader
 	// is taken to be stepping through headers that lie between tensors, as in ONNX,
 	// and the next smallAhead small leaves are fetched with each.
-	hopsBeforeAhead = 3
-	smallAhead      = 64
-	smallLeaf       = 2 << 10
+	missesBeforeAhead = 3
+	smallAhead        = 64
+	smallLeaf         = 2 << 10
 )
 
 // ReadAt implements io.ReaderAt. It fetches only the leaves that it must, ahead
@@ -31,9 +31,9 @@ func (f *File) ReadAt(p []byte, offset int64) (int, error) {
 	}}
 	if ahead, done := f.readRecent(&span); !done {
 		get := &fetch{s: f.s, budget: new(budget), cache: true}
-		if err := get.all(append([]Span{span}, ahead...)); err != nil {
+		if err := get.fetchSpans(append([]Span{span}, ahead...)); err != nil {
 			// Handlers that are still copying must be done with p.
-			f.s.quiesce()
+			f.s.waitForHandlers()
 			return 0, err
 		}
 	}
@@ -48,7 +48,7 @@ var errNotRecent = errors.New("not among the recent leaves")
 // readRecent tries to serve a span without the exchange. If it cannot, it
 // returns the spans worth fetching along with it.
 func (f *File) readRecent(span *Span) (ahead []Span, done bool) {
-	take := span.taker(false)
+	take := span.putter(false)
 	w := span.walk(new(budget), func(r run) error {
 		if r.first < 0 {
 			return errNotRecent
@@ -57,10 +57,10 @@ func (f *File) readRecent(span *Span) (ahead []Span, done bool) {
 			l := r.links[i]
 			block, ok := f.s.recent.get(l.CID)
 			if !ok {
-				ahead = f.smallAfter(r.branch, i, span.Urgency)
+				ahead = f.smallLeavesAfter(r.branch, i, span.Urgency)
 				return errNotRecent
 			}
-			n, err := f.part(l.CID, block, l.Size)
+			n, err := f.decodePart(l.CID, block, l.Size)
 			if err != nil {
 				return err
 			}
@@ -74,15 +74,17 @@ func (f *File) readRecent(span *Span) (ahead []Span, done bool) {
 	return ahead, done
 }
 
-func (f *File) smallAfter(b *branch, i int, u scheduler.Urgency) (ahead []Span) {
+// smallLeavesAfter counts a miss of b's link i, and returns the small leaves after it if
+// they are worth fetching too.
+func (f *File) smallLeavesAfter(b *branch, i int, u scheduler.Urgency) (ahead []Span) {
 	if b.links[i].Size > smallLeaf {
 		return nil
 	}
 	f.mu.Lock()
-	f.hops++
-	hops := f.hops
+	f.smallMisses++
+	misses := f.smallMisses
 	f.mu.Unlock()
-	for i++; hops > hopsBeforeAhead && i < len(b.links) && len(ahead) < smallAhead; i++ {
+	for i++; misses > missesBeforeAhead && i < len(b.links) && len(ahead) < smallAhead; i++ {
 		if l := b.links[i]; l.Size <= smallLeaf && isLeaf(l) {
 			ahead = append(ahead, Span{File: f, Offset: b.start(i), Size: l.Size, Urgency: u, Put: func(Piece) error { return nil }})
 		}

@@ -11,18 +11,18 @@ import (
 	"github.com/tensorswap/tswap/internal/content/dag"
 )
 
-// repeatsPatience is how long a fetch waits to learn of its repeats before it
+// repeatsWait is how long a fetch waits to learn of its repeats before it
 // starts without knowing them all.
-const repeatsPatience = 250 * time.Millisecond
+const repeatsWait = 250 * time.Millisecond
 
-// repeats knows which leaves a fetch will come upon more than once: tied
-// weights, runs of zeros, a leaf that two tensors share. A fetch into a file
-// finds the second in the first's place. One into memory has nowhere to look,
-// so it keeps just these leaves in the store.
+// repeats knows which leaves occur more than once in a fetch: tied weights, runs of
+// zeros, a leaf that two tensors share. A fetch into a file can read a repeat from where
+// it wrote the first. A fetch into memory cannot, so it keeps just these leaves in the
+// store.
 type repeats struct {
 	seed  maphash.Seed
 	mu    sync.Mutex
-	again map[uint64]bool
+	again map[uint64]bool // by hash: false if seen once, true if more often
 }
 
 // findRepeats walks the spans' links, but not their leaves, beside the fetch.
@@ -40,12 +40,13 @@ func (s *Session) findRepeats(spans []Span) *repeats {
 				spans[opened].openAhead()
 			}
 			b.left.Add(linksPerSpan)
-			if spans[i].walk(&b, r.note).descend(spans[i].File.root) != nil {
+			w := spans[i].walk(&b, r.note)
+			if err := w.descend(spans[i].File.root); err != nil {
 				return // the fetch itself will meet the same error
 			}
 		}
 	}()
-	timer := time.NewTimer(repeatsPatience)
+	timer := time.NewTimer(repeatsWait)
 	defer timer.Stop()
 	select {
 	case <-done:

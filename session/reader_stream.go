@@ -34,7 +34,10 @@ func (s *Session) Stream(spans []Span) io.ReadCloser {
 	for i := range spans {
 		shift := r.end - spans[i].Offset
 		spans[i].Admit = func(end int64) error { return r.admit(end + shift) }
-		spans[i].Put = func(p Piece) error { r.put(p.Offset+shift, p.Data); return nil }
+		spans[i].Put = func(p Piece) error {
+			r.put(p.Offset+shift, p.Data)
+			return nil
+		}
 		r.end += spans[i].Size
 	}
 	r.ring = make([]byte, min(r.end, streamAhead))
@@ -57,6 +60,7 @@ func (r *stream) stop(err error) {
 	r.changed.Broadcast()
 }
 
+// admit waits until the ring has room for the bytes up to end.
 func (r *stream) admit(end int64) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -86,7 +90,9 @@ func (r *stream) Read(p []byte) (int, error) {
 	for r.read == r.ready && r.read < r.end && r.err == nil {
 		r.changed.Wait()
 	}
-	from, n, err := r.read, min(r.ready-r.read, int64(len(p))), r.err
+	from := r.read
+	n := min(r.ready-r.read, int64(len(p)))
+	err := r.err
 	r.mu.Unlock()
 	switch {
 	case from == r.end:

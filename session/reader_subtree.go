@@ -6,10 +6,12 @@ import (
 	"github.com/tensorswap/tswap/internal/content/dag"
 )
 
-// detour reads a supposed leaf, n, that has links of its own, and puts it as one
-// piece. Only a DAG whose links understate their weight comes this way.
-func (f *fetch) detour(span *Span, b *branch, i int, n *dag.Node, block []byte, take func(Piece) error) error {
-	link, offset := b.links[i], b.start(i)
+// fetchSubtree handles a block, n, that was taken for a leaf but has links of its own.
+// It fetches all that is under it, and gives that to take as one piece. This happens
+// only in a DAG whose links understate their Tsize.
+func (f *fetch) fetchSubtree(span *Span, b *branch, i int, n *dag.Node, block []byte, take func(Piece) error) error {
+	link := b.links[i]
+	offset := b.start(i)
 	if b.depth >= dag.MaxDepth {
 		return fmt.Errorf("%w: file %s is more than %d levels deep", ErrMalformed, span.File.cid, dag.MaxDepth)
 	}
@@ -18,9 +20,10 @@ func (f *fetch) detour(span *Span, b *branch, i int, n *dag.Node, block []byte, 
 	}
 	sub := f.s.File(Entry{Path: span.File.path, CID: link.CID, Node: n}, nil)
 	sub.root.depth = b.depth + 1
-	f.detours.Go(func() {
-		span.File.detouring.Lock()
-		defer span.File.detouring.Unlock()
+	// This runs in a handler, which must not wait for other blocks.
+	f.subtrees.Go(func() {
+		span.File.subtreeMu.Lock()
+		defer span.File.subtreeMu.Unlock()
 		content := make([]byte, link.Size)
 		gather := func(p Piece) error {
 			copy(content[p.Offset:], p.Data)
@@ -30,9 +33,9 @@ func (f *fetch) detour(span *Span, b *branch, i int, n *dag.Node, block []byte, 
 			return f.s.keep(p.CID, p.Block)
 		}
 		inner := &fetch{s: f.s, budget: f.budget}
-		err := inner.all([]Span{{File: sub, Size: link.Size, Urgency: span.Urgency, Put: gather}})
+		err := inner.fetchSpans([]Span{{File: sub, Size: link.Size, Urgency: span.Urgency, Put: gather}})
 		if err == nil {
-			f.s.guarded(func() { err = take(Piece{Offset: offset, Data: content}) })
+			f.s.unlessEnded(func() { err = take(Piece{Offset: offset, Data: content}) })
 		}
 		if err != nil {
 			f.s.cancel(err)

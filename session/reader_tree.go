@@ -22,6 +22,8 @@ const (
 )
 
 // Entry is a file, folder or symlink of a UnixFS tree.
+//
+// Deprecated: Use package node to list and read files. Entry keeps working.
 type Entry struct {
 	// Path is its slash path below the root, and empty for the root. Each element
 	// is a plain name: not empty, "." or "..", and without a slash or a NUL.
@@ -65,25 +67,35 @@ func (s *Session) load(c cid.Cid) (Entry, error) {
 // that matches fs.ErrNotExist.
 func (s *Session) Resolve(root cid.Cid, names []string) (Entry, error) {
 	e, err := s.load(root)
-	for i := 0; err == nil && i < len(names); i++ {
+	if err != nil {
+		return e, err
+	}
+	for i, name := range names {
+		parent := func() string { return path.Join(root.String(), path.Join(names[:i]...)) }
 		if !e.IsDir() {
-			return Entry{}, notFound(fmt.Sprintf("%q is a %v, so it has no %q", path.Join(root.String(), path.Join(names[:i]...)), e.Node.Kind, names[i]))
+			return Entry{}, notFound(fmt.Sprintf("%q is a %v, so it has no %q", parent(), e.Node.Kind, name))
 		}
 		var found bool
-		if e, found, err = s.child(e, names[i]); err == nil && !found {
-			return Entry{}, notFound(fmt.Sprintf("%q has no %q", path.Join(root.String(), path.Join(names[:i]...)), names[i]))
+		e, found, err = s.child(e, name)
+		if err != nil {
+			return e, err
+		}
+		if !found {
+			return Entry{}, notFound(fmt.Sprintf("%q has no %q", parent(), name))
 		}
 	}
-	return e, err
+	return e, nil
 }
 
+// child looks a name up in a folder, going down through its shards if it has any.
 func (s *Session) child(dir Entry, name string) (_ Entry, found bool, err error) {
 	for depth := range dag.MaxDepth {
 		l, ok := dir.Node.Find(name, depth)
 		if !ok {
 			break
 		}
-		if dir, err = s.load(l.CID); err != nil || !l.Shard {
+		dir, err = s.load(l.CID)
+		if err != nil || !l.Shard {
 			return dir, true, err
 		}
 	}
@@ -97,6 +109,8 @@ func (e notFound) Is(target error) bool { return target == fs.ErrNotExist }
 
 // Tree says how to walk a folder. Its functions are called concurrently, and must
 // not wait for other blocks.
+//
+// Deprecated: Use package node to list and fetch folders. Tree keeps working.
 type Tree struct {
 	// Want reports whether to fetch an entry. Nil wants all.
 	Want func(path string, l dag.Link) bool
@@ -133,7 +147,8 @@ func (s *Session) Walk(root Entry, how Tree) error {
 }
 
 func (t *tree) visit(e Entry, depth int) error {
-	switch err := t.Visit(e); {
+	err := t.Visit(e)
+	switch {
 	case errors.Is(err, fs.SkipDir):
 		return nil
 	case err != nil || !e.IsDir():
@@ -147,7 +162,7 @@ func (t *tree) list(dir *folder, n *dag.Node, depth int) error {
 	if depth >= dag.MaxDepth {
 		return fmt.Errorf("%w: folders more than %d levels deep", ErrMalformed, dag.MaxDepth)
 	}
-	if err := t.admit(dir, n.Links); err != nil {
+	if err := t.checkNames(dir, n.Links); err != nil {
 		return err
 	}
 	for _, l := range n.Links {
@@ -156,20 +171,21 @@ func (t *tree) list(dir *folder, n *dag.Node, depth int) error {
 		case l.Shard:
 			t.follow(dag.Link{CID: l.CID}, func(req *request) {
 				req.path = dir.path
-				req.handle = func(block []byte) error { return t.shard(dir, req.cid, block, depth+1) }
+				req.handle = func(block []byte) error { return t.listShard(dir, req.cid, block, depth+1) }
 			})
 		case t.Want == nil || t.Want(at, l):
-			t.follow(l, func(req *request) { t.prepare(req, at, depth+1) })
+			t.follow(l, func(req *request) { t.prepareEntry(req, at, depth+1) })
 		}
 	}
 	return nil
 }
 
-// admit refuses names that could reach outside the tree or hide one another.
-func (t *tree) admit(dir *folder, links []dag.Link) error {
+// checkNames refuses names that could reach outside the tree or hide one another.
+func (t *tree) checkNames(dir *folder, links []dag.Link) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.entries += len(links); t.entries > maxEntries {
+	t.entries += len(links)
+	if t.entries > maxEntries {
 		return fmt.Errorf("%w: more than %d files and folders", ErrMalformed, maxEntries)
 	}
 	for _, l := range links {
@@ -189,7 +205,8 @@ func (t *tree) admit(dir *folder, links []dag.Link) error {
 	return nil
 }
 
-func (t *tree) shard(dir *folder, c cid.Cid, block []byte, depth int) error {
+// listShard lists an inner block of a sharded folder.
+func (t *tree) listShard(dir *folder, c cid.Cid, block []byte, depth int) error {
 	e, err := t.s.entry(dir.path, c, block)
 	if err != nil {
 		return err
@@ -200,11 +217,13 @@ func (t *tree) shard(dir *folder, c cid.Cid, block []byte, depth int) error {
 	return t.list(dir, e.Node, depth)
 }
 
-func (t *tree) prepare(req *request, at string, depth int) {
-	req.path, req.file = at, req.cid
+// prepareEntry sets up the request for the first block of the entry at a path.
+func (t *tree) prepareEntry(req *request, at string, depth int) {
+	req.path = at
+	req.file = req.cid
 	inPlace := false
 	if t.Resume != nil {
-		req.recover = func(scratch func(int) []byte) (block []byte) {
+		req.rebuild = func(scratch func(int) []byte) (block []byte) {
 			if content := t.Resume(at, scratch); content != nil {
 				block, _, inPlace = dag.Rebuild(req.cid, content)
 			}
@@ -225,6 +244,7 @@ func (t *tree) prepare(req *request, at string, depth int) {
 func (e Entry) Clone() Entry {
 	n := *e.Node
 	n.Data = bytes.Clone(n.Data)
-	e.Node, e.Block = &n, nil
+	e.Node = &n
+	e.Block = nil
 	return e
 }

@@ -50,7 +50,8 @@ func (w *walk) descend(b *branch) error {
 		var err error
 		switch {
 		case next > i:
-			err, i = w.visit(run{b, i, next}), next
+			err = w.visit(run{b, i, next})
+			i = next
 		case b.links[i].Size == 0:
 			i++
 		default:
@@ -64,6 +65,8 @@ func (w *walk) descend(b *branch) error {
 	return nil
 }
 
+// openAhead starts to load the subtrees among b's links [from, to), and returns where it
+// stopped.
 func (w *walk) openAhead(b *branch, from, to int) int {
 	for ; from < to; from++ {
 		if l := b.links[from]; l.Size > 0 && !isLeaf(l) {
@@ -94,6 +97,8 @@ const (
 // only so many links for the bytes that they turn out to hold.
 type budget struct{ left atomic.Int64 }
 
+// spend charges for b's links [first, end), and credits the bytes of the leaves among
+// them.
 func (g *budget) spend(f *File, b *branch, first, end int) error {
 	earned := int64(first - end)
 	for _, l := range b.links[first:end] {

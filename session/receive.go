@@ -19,22 +19,24 @@ func (x *Exchange) Receiver() wire.Receiver { return receiver{x} }
 
 type receiver struct{ x *Exchange }
 
+// arrival is a block from a peer, not yet decoded or verified.
 type arrival struct {
 	from peer.ID
 	wire.Block
 }
 
 func (r receiver) Meter(from peer.ID, stream io.Reader) io.Reader {
-	return r.x.download.Reader(r.x.ctx, &counted{r.x, from, stream})
+	return r.x.download.Reader(r.x.ctx, &countingReader{r.x, from, stream})
 }
 
-type counted struct {
+// countingReader adds the bytes that it reads to a peer's traffic.
+type countingReader struct {
 	x    *Exchange
 	from peer.ID
 	r    io.Reader
 }
 
-func (c *counted) Read(b []byte) (int, error) {
+func (c *countingReader) Read(b []byte) (int, error) {
 	n, err := c.r.Read(b)
 	if total, ok := c.x.traffic.Load(c.from); ok {
 		total.(*atomic.Int64).Add(int64(n))
@@ -43,15 +45,15 @@ func (c *counted) Read(b []byte) (int, error) {
 }
 
 func (r receiver) Block(from peer.ID, b wire.Block) {
-	if _, asked := r.x.traffic.Load(from); asked {
+	if _, known := r.x.traffic.Load(from); known {
 		r.x.inbox.put(arrival{from, b})
 	} else {
 		wire.Free(b.Data)
 	}
 }
 
-// about runs f on the loop if the peer is one that the exchange knows.
-func (r receiver) about(id peer.ID, f func(*remote)) {
+// withRemote runs f on the loop if the peer is one that the exchange knows.
+func (r receiver) withRemote(id peer.ID, f func(*remote)) {
 	r.x.post(func() {
 		if remote := r.x.byID[id]; remote != nil {
 			f(remote)
@@ -60,7 +62,7 @@ func (r receiver) about(id peer.ID, f func(*remote)) {
 }
 
 func (r receiver) Presence(from peer.ID, c cid.Cid, have bool) {
-	r.about(from, func(remote *remote) { r.x.presence(remote, dag.Multihash(c), have) })
+	r.withRemote(from, func(remote *remote) { r.x.presence(remote, dag.Multihash(c), have) })
 }
 
 func (r receiver) News(from peer.ID, n wire.News) {
@@ -69,31 +71,32 @@ func (r receiver) News(from peer.ID, n wire.News) {
 			n.Peers[i] = introduced(from, info)
 		}
 	}
-	r.about(from, func(remote *remote) { r.x.news(remote, n) })
+	r.withRemote(from, func(remote *remote) { r.x.takeNews(remote, n) })
 }
 
 func (r receiver) Throttled(from peer.ID, rate int64) {
-	r.about(from, func(remote *remote) { remote.throttled = rate })
+	r.withRemote(from, func(remote *remote) { remote.throttled = rate })
 }
 
 func (r receiver) Broken(from peer.ID, l wire.Link, err error) {
-	r.about(from, func(remote *remote) { r.x.broken(remote, l, err) })
+	r.withRemote(from, func(remote *remote) { r.x.broken(remote, l, err) })
 }
 
+// presence takes a peer's word that it has, or lacks, a block.
 func (x *Exchange) presence(r *remote, key string, have bool) {
 	w := x.wants[key]
 	if have {
 		x.probeAnswered(r, key)
-		// A peer that keeps claiming and then refusing must not keep the want from
-		// others, so its word lifts a refusal only at first.
-		if w != nil && w.queued() && w.attempts == 0 && slices.Contains(w.absent, r) {
-			w.absent = slices.DeleteFunc(w.absent, func(other *remote) bool { return other == r })
+		// A peer that alternates between Have and DontHave must not keep the want from
+		// others, so Have cancels a refusal only before the first retry.
+		if w != nil && w.queued() && w.attempts == 0 && slices.Contains(w.refusedBy, r) {
+			w.refusedBy = slices.DeleteFunc(w.refusedBy, func(other *remote) bool { return other == r })
 			w.attempts++
 			x.enqueue(w)
 		}
 		return
 	}
-	if a := r.flight[w]; a != nil {
+	if a := r.inFlight[w]; a != nil {
 		x.answered(a, 0)
 		x.refused(w, r)
 	}
@@ -101,32 +104,33 @@ func (x *Exchange) presence(r *remote, key string, have bool) {
 
 // receive runs on a worker. It decodes and verifies a batch, and delivers it.
 func (x *Exchange) receive(batch []arrival) {
-	parcels, claims := make([]parcel, len(batch)), make([]dag.Claim, len(batch))
+	deliveries := make([]delivery, len(batch))
+	claims := make([]dag.Claim, len(batch))
 	for i, a := range batch {
-		p := &parcels[i]
+		p := &deliveries[i]
 		p.buffers = scratch{a.Data}
 		claims[i] = dag.Claim{CID: a.CID, Prefix: a.Prefix}
 		p.block, claims[i].Err = x.decode(a, &p.buffers)
 		claims[i].Block = p.block
 	}
 	dag.Settle(claims)
-	taken := ask(x, func() bool {
+	taken := x.call(func() {
 		for i, a := range batch {
-			x.inbox.unsettled.Add(-1)
+			x.inbox.unprocessed.Add(-1)
 			switch r, err := x.byID[a.from], claims[i].Err; {
 			case r == nil:
 			case err == nil:
-				parcels[i].want, parcels[i].requests = x.arrived(r, a, claims[i].Multihash)
+				deliveries[i].want, deliveries[i].requests = x.arrived(r, a, claims[i].Multihash)
 			case errors.Is(err, errNoBase):
-				x.askWhole(r, dag.Multihash(a.CID))
+				x.askWithoutBase(r, dag.Multihash(a.CID))
 			default:
-				x.corrupt(r, "sent a corrupt block: "+err.Error())
+				x.banCorrupt(r, "sent a corrupt block: "+err.Error())
 			}
 		}
-		return true
 	})
-	if taken { // otherwise the exchange has closed, perhaps with the loop still at them
-		x.deliver(parcels...)
+	// If the exchange has closed, the loop may still be writing to the deliveries.
+	if taken {
+		x.deliver(deliveries...)
 	}
 }
 
@@ -143,7 +147,8 @@ func (x *Exchange) decode(a arrival, buffers *scratch) ([]byte, error) {
 	}
 	var base []byte
 	if codec.Encoding(a.Encoding).NeedsBase() {
-		if base = x.readBase(a, buffers); base == nil {
+		base = x.readBase(a, buffers)
+		if base == nil {
 			return nil, errNoBase
 		}
 	}
@@ -151,12 +156,13 @@ func (x *Exchange) decode(a arrival, buffers *scratch) ([]byte, error) {
 	return block, codec.Decode(block, codec.Encoding(a.Encoding), a.Data, base)
 }
 
-// readBase reads only a base that was offered to this peer for this block:
-// otherwise a peer could use deltas to learn what the node holds.
+// readBase returns the base of a delta, or nil. It reads only a base that was offered to
+// this peer for this block: otherwise a peer could use deltas to learn what the node
+// holds.
 func (x *Exchange) readBase(a arrival, buffers *scratch) (base []byte) {
-	s := ask(x, func() *Session {
+	s := query(x, func() *Session {
 		w := x.wants[dag.Multihash(a.CID)]
-		if r := x.byID[a.from]; r != nil && r.flight[w] != nil && a.Base.Defined() {
+		if r := x.byID[a.from]; r != nil && r.inFlight[w] != nil && a.Base.Defined() {
 			for _, in := range w.interests {
 				if in.base == a.Base {
 					return in.s
@@ -166,7 +172,7 @@ func (x *Exchange) readBase(a arrival, buffers *scratch) (base []byte) {
 		return nil
 	})
 	if s != nil {
-		s.guarded(func() {
+		s.unlessEnded(func() {
 			// A bad base would make an honest peer's delta look corrupt.
 			if block, err := s.store.Read(a.Base, buffers.alloc); err == nil && dag.Verify(a.Base, block) {
 				base = block
@@ -176,9 +182,11 @@ func (x *Exchange) readBase(a arrival, buffers *scratch) (base []byte) {
 	return base
 }
 
-func (x *Exchange) askWhole(r *remote, key string) {
+// askWithoutBase queues a want again, for the whole block, after a delta that was of no
+// use.
+func (x *Exchange) askWithoutBase(r *remote, key string) {
 	w := x.wants[key]
-	a := r.flight[w]
+	a := r.inFlight[w]
 	if a == nil {
 		return
 	}
@@ -186,7 +194,7 @@ func (x *Exchange) askWhole(r *remote, key string) {
 		in.base = cid.Undef
 	}
 	if !a.base.Defined() {
-		x.corrupt(r, "sent a delta that was not asked for")
+		x.banCorrupt(r, "sent a delta that was not asked for")
 		return
 	}
 	x.answered(a, 0)
@@ -200,33 +208,35 @@ func (x *Exchange) arrived(r *remote, a arrival, key string) (*want, []*request)
 	w := x.wants[key]
 	x.tally.arrived(a.Block, w == nil || w.state == delivering)
 	if w == nil || w.state == delivering {
-		if s := r.lately.get(key); s != nil {
+		if s := r.history.get(key); s != nil {
 			s.stats.WireBytes += int64(a.WireSize)
 			s.stats.DuplicateBytes += int64(a.Size)
-		} else if !probed && !a.CID.Defined() && len(r.flight) > 0 && x.now.After(x.cfg.ExcuseStraysUntil) {
+		} else if !probed && !a.CID.Defined() && len(r.inFlight) > 0 && x.now.After(x.cfg.ExcuseStraysUntil) {
 			// Bitswap does not name its blocks, so this is how a corrupt one looks.
-			x.corrupt(r, "sent a corrupt block: the bytes hash to nothing that was asked for")
+			x.banCorrupt(r, "sent a corrupt block: the bytes hash to nothing that was asked for")
 		}
 		return nil, nil
 	}
-	asked := r.flight[w]
-	if asked != nil {
-		x.tally.took(x.now.Sub(asked.at))
-		x.answered(asked, a.Size)
+	sent := r.inFlight[w]
+	if sent != nil {
+		x.tally.took(x.now.Sub(sent.at))
+		x.answered(sent, a.Size)
 	}
 	x.cfg.Peers.Success(r.id, a.Size, x.now)
 	r.status = x.cfg.Peers.Status(r.id, x.now)
-	return w, x.claim(w, func(s *Session) {
-		s.received(r, a.Block, asked)
+	return w, x.beginDelivery(w, func(s *Session) {
+		s.countReceived(r, a.Block, sent)
 		x.emit(Event{Kind: BlockReceived, Session: s.id, CID: w.cid, Size: a.Size})
 	})
 }
 
-// claim makes the caller the one to deliver w, and counts it in each session.
-func (x *Exchange) claim(w *want, count func(*Session)) []*request {
+// beginDelivery stops looking for w and calls count for each of its sessions. It returns
+// the requests that the caller must deliver the block to.
+func (x *Exchange) beginDelivery(w *want, count func(*Session)) []*request {
 	x.withdraw(w)
 	for _, in := range w.interests {
-		in.counted, in.s.progressed = true, x.now
+		in.counted = true
+		in.s.progressAt = x.now
 		count(in.s)
 	}
 	return x.undelivered(w, 0)
@@ -246,11 +256,12 @@ func (x *Exchange) undelivered(w *want, size int) (requests []*request) {
 				req.tensor.Chunks[req.chunk].Received = true
 			}
 		}
-		requests, in.requests = append(requests, in.requests...), nil
+		requests = append(requests, in.requests...)
+		in.requests = nil
 	}
 	if len(requests) == 0 {
 		for _, in := range w.interests {
-			in.s.progressed = x.now
+			in.s.progressAt = x.now
 			if in.s.swarm.fetch != nil {
 				in.s.swarm.fetch.Have(w.cid)
 			}
@@ -260,22 +271,22 @@ func (x *Exchange) undelivered(w *want, size int) (requests []*request) {
 	return requests
 }
 
-// parcel is a verified block, and the requests that are to have it.
-type parcel struct {
+// delivery is a verified block, and the requests that are to have it.
+type delivery struct {
 	want     *want
 	requests []*request
 	block    []byte
 	buffers  scratch // that block lies in
 }
 
-// deliver runs off the loop. It hands each block to its requests, and to any that join
-// meanwhile. It frees the buffers in the end, so that a worker need not wait to hear
-// of those.
-func (x *Exchange) deliver(parcels ...parcel) {
-	writeAhead(parcels)
-	for _, p := range parcels {
+// deliver runs off the loop. It hands each block to its requests, and then to any that
+// were submitted meanwhile. It frees the buffers itself, so that the worker can move on
+// without waiting for the loop to name those late requests.
+func (x *Exchange) deliver(deliveries ...delivery) {
+	writeAhead(deliveries)
+	for _, p := range deliveries {
 		for _, req := range p.requests {
-			req.s.guarded(func() {
+			req.s.unlessEnded(func() {
 				if err := req.handle(p.block); err != nil {
 					req.s.cancel(err)
 				}
@@ -283,7 +294,7 @@ func (x *Exchange) deliver(parcels ...parcel) {
 		}
 	}
 	x.post(func() {
-		for _, p := range parcels {
+		for _, p := range deliveries {
 			if len(p.requests) > 0 {
 				p.requests = x.undelivered(p.want, len(p.block))
 			}

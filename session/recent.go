@@ -10,23 +10,23 @@ import (
 // recentBytes is enough for the leaves under the headers of a many-file model.
 const recentBytes = 16 << 20
 
-// recent keeps the leaves that a session last read through ReadAt. A parser
+// recentBlocks keeps the leaves that a session last read through ReadAt. A parser
 // reads one leaf many times, and the leaf that ends a header may begin a tensor.
-type recent struct {
+type recentBlocks struct {
 	mu     sync.Mutex
 	blocks map[cid.Cid][]byte
 	order  []cid.Cid
 	size   int
 }
 
-func (r *recent) get(c cid.Cid) ([]byte, bool) {
+func (r *recentBlocks) get(c cid.Cid) ([]byte, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	block, ok := r.blocks[c]
 	return block, ok
 }
 
-func (r *recent) put(c cid.Cid, block []byte) {
+func (r *recentBlocks) put(c cid.Cid, block []byte) {
 	const overhead = 256 // of an entry, so that tiny blocks are bounded too
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -36,15 +36,21 @@ func (r *recent) put(c cid.Cid, block []byte) {
 	if r.blocks == nil {
 		r.blocks = make(map[cid.Cid][]byte)
 	}
-	r.blocks[c], r.order = bytes.Clone(block), append(r.order, c)
-	for r.size += len(block) + overhead; r.size > recentBytes; r.order = r.order[1:] {
-		r.size -= len(r.blocks[r.order[0]]) + overhead
-		delete(r.blocks, r.order[0])
+	r.blocks[c] = bytes.Clone(block)
+	r.order = append(r.order, c)
+	r.size += len(block) + overhead
+	for r.size > recentBytes {
+		oldest := r.order[0]
+		r.order = r.order[1:]
+		r.size -= len(r.blocks[oldest]) + overhead
+		delete(r.blocks, oldest)
 	}
 }
 
-func (r *recent) clear() {
+func (r *recentBlocks) clear() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.blocks, r.order, r.size = nil, nil, 0
+	r.blocks = nil
+	r.order = nil
+	r.size = 0
 }

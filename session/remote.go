@@ -25,8 +25,9 @@ const (
 	// maxAddrs bounds the addresses kept for one peer.
 	maxAddrs = 32
 
-	// Bytes that are on their way show that a peer is alive, but only up to what
-	// a few blocks could need, and not at a trickle.
+	// Part of a block shows that a peer is alive, if at least minPartial new bytes have
+	// come, and no more than maxPartial since its last answer. So neither a trickle nor
+	// endless junk keeps a peer from timing out.
 	maxPartial = 4 * dag.MaxBlockSize
 	minPartial = 1 << 10
 )
@@ -36,40 +37,43 @@ type remote struct {
 	id    peer.ID
 	addrs []ma.Multiaddr
 	// status is the peer table's, as of the last tick or event.
-	status  peerscore.Status
-	link    wire.Link
-	dialing bool
-	members []*member
-	probes  []*probe
-	needed  time.Time // when it last had a member or a probe
-	turn    uint64
+	status   peerscore.Status
+	link     wire.Link
+	dialing  bool
+	members  []*member
+	probes   []*probe
+	neededAt time.Time // when it last had a member or a probe
+	turn     uint64    // when it was last given a want, by Exchange.turn
 
-	flight map[*want]*asked
-	order  list.List // of *asked, oldest first
-	window window
-	// bar is the priority of the want that last took room in the window.
-	bar int32
+	inFlight map[*want]*sentWant
+	order    list.List // of *asked, oldest first
+	window   window
+	// windowPriority is the priority of the last want that fitted in the window. A more
+	// urgent want may exceed the window.
+	windowPriority int32
 	// drained is set when it has just delivered the last block asked of it.
 	drained bool
-	lately  lately
+	history askHistory
 
 	// What the next message will carry.
 	wants   []wire.Want
 	cancels []cid.Cid
 
-	heard                    time.Time // its last sign of life, or when it was given work
-	delivered                time.Time // its last block
-	traffic                  atomic.Int64
-	trafficHeard, trafficUse int64 // traffic at its last sign of life, and at its last answer
-	throttled                int64
+	heardAt         time.Time    // its last sign of life, or when it was given work
+	deliveredAt     time.Time    // its last block
+	traffic         atomic.Int64 // bytes read from it
+	trafficHeard    int64        // traffic at its last sign of life
+	trafficAnswered int64        // traffic at its last answer
+	throttled       int64        // the rate to which it says that it limits us, or 0
 }
 
 // remote returns the record of a peer, made if need be, with info's addresses.
 func (x *Exchange) remote(info peer.AddrInfo) *remote {
 	r := x.byID[info.ID]
 	if r == nil {
-		r = &remote{id: info.ID, flight: make(map[*want]*asked), window: newWindow()}
-		x.remotes, x.byID[r.id] = append(x.remotes, r), r
+		r = &remote{id: info.ID, inFlight: make(map[*want]*sentWant), window: newWindow()}
+		x.remotes = append(x.remotes, r)
+		x.byID[r.id] = r
 		x.traffic.Store(r.id, &r.traffic)
 	}
 	for _, addr := range info.Addrs {
@@ -77,7 +81,7 @@ func (x *Exchange) remote(info peer.AddrInfo) *remote {
 			r.addrs = append(r.addrs[max(len(r.addrs)-maxAddrs+1, 0):], addr)
 		}
 	}
-	r.needed = x.now
+	r.neededAt = x.now
 	return r
 }
 
@@ -93,12 +97,14 @@ func (x *Exchange) connect(r *remote) {
 	info := peer.AddrInfo{ID: r.id, Addrs: slices.Clone(r.addrs)}
 	x.running.Go(func() {
 		link, err := x.cfg.Dial(x.ctx, info)
-		if !ask(x, func() bool { x.dialed(r, link, err); return true }) && err == nil {
+		taken := x.call(func() { x.dialed(r, link, err) })
+		if !taken && err == nil {
 			link.Close()
 		}
 	})
 }
 
+// dialed takes the result of a dial.
 func (x *Exchange) dialed(r *remote, link wire.Link, err error) {
 	r.dialing = false
 	if err != nil {
@@ -108,7 +114,10 @@ func (x *Exchange) dialed(r *remote, link wire.Link, err error) {
 		return
 	}
 	x.cfg.Peers.Reached(r.id, x.now)
-	r.link, r.status, r.window, r.throttled = link, x.cfg.Peers.Status(r.id, x.now), newWindow(), 0
+	r.link = link
+	r.status = x.cfg.Peers.Status(r.id, x.now)
+	r.window = newWindow()
+	r.throttled = 0
 	for _, m := range r.members {
 		x.linked(m)
 	}
@@ -117,6 +126,7 @@ func (x *Exchange) dialed(r *remote, link wire.Link, err error) {
 	}
 }
 
+// broken takes the end of a link, and decides whether the peer is at fault.
 func (x *Exchange) broken(r *remote, link wire.Link, err error) {
 	switch {
 	case r.link == nil && r.dialing:
@@ -124,10 +134,10 @@ func (x *Exchange) broken(r *remote, link wire.Link, err error) {
 		time.AfterFunc(busyTick, func() { receiver{x}.Broken(r.id, link, err) })
 	case r.link != link:
 	case errors.Is(err, wire.ErrInvalid):
-		x.corrupt(r, "broke the protocol: "+err.Error())
-	case len(r.flight) == 0 && len(r.members) == 0:
+		x.banCorrupt(r, "broke the protocol: "+err.Error())
+	case len(r.inFlight) == 0 && len(r.members) == 0:
 		x.unlink(r, "")
-	case errors.Is(err, wire.ErrRefused) && len(r.flight) > 0:
+	case errors.Is(err, wire.ErrRefused) && len(r.inFlight) > 0:
 		x.failed(r, err.Error())
 	default:
 		x.unlink(r, "connection lost: "+err.Error())
@@ -138,17 +148,20 @@ func (x *Exchange) broken(r *remote, link wire.Link, err error) {
 // that follows tells a peer that is cut off from one that misbehaves.
 func (x *Exchange) failed(r *remote, why string) {
 	x.cfg.Peers.Failure(r.id, why, x.now)
-	x.punish(r, why)
+	x.dropAfterFault(r, why)
 }
 
-func (x *Exchange) corrupt(r *remote, why string) {
+// banCorrupt bans a peer that sent bad data or broke the protocol, and drops its link.
+func (x *Exchange) banCorrupt(r *remote, why string) {
 	x.cfg.Peers.Corrupt(r.id, why, x.now)
-	x.punish(r, why)
+	x.dropAfterFault(r, why)
 }
 
-func (x *Exchange) punish(r *remote, why string) {
+// dropAfterFault reports r's wants as failed and drops its link. The peer table must
+// have been told of the fault.
+func (x *Exchange) dropAfterFault(r *remote, why string) {
 	wasBanned := r.status.State == peerscore.Failed
-	for w := range r.flight {
+	for w := range r.inFlight {
 		for _, in := range w.interests {
 			in.s.stats.BlocksFailed++
 			in.s.failedAt = x.now
@@ -168,19 +181,22 @@ func (x *Exchange) unlink(r *remote, why string) {
 		return
 	}
 	link := r.link
-	r.link, r.wants, r.probes = nil, nil, nil
+	r.link = nil
+	r.wants = nil
+	r.probes = nil
 	for _, m := range r.members {
 		m.s.forgetOffers(m)
-		// Those that others refused may have been left a long while for this peer.
+		// A want that other peers refused may have a long backoff, because this peer was
+		// expected to deliver it. Shorten that.
 		for w := range m.s.wants {
-			if len(w.absent) > 0 {
-				x.wakeBy(w, x.now.Add(peerscore.Backoff(w.attempts, rand.Float64())))
+			if len(w.refusedBy) > 0 {
+				x.recheckBy(w, x.now.Add(peerscore.Backoff(w.attempts, rand.Float64())))
 			}
 		}
 	}
-	for w, a := range r.flight {
+	for w, a := range r.inFlight {
 		r.cancels = append(r.cancels, w.cid)
-		x.settle(a)
+		x.removeSent(a)
 		x.requeue(w)
 	}
 	link.Send(nil, r.cancels)
@@ -189,15 +205,17 @@ func (x *Exchange) unlink(r *remote, why string) {
 	x.cfg.Peers.Lost(r.id, why, x.now)
 }
 
-func (x *Exchange) tendRemotes(excused bool) {
+// checkRemotes redials and times out the peers that sessions need, and forgets those
+// that none has needed for a while.
+func (x *Exchange) checkRemotes(excused bool) {
 	x.remotes = slices.DeleteFunc(x.remotes, func(r *remote) bool {
 		if len(r.members)+len(r.probes) > 0 {
-			r.needed = x.now
+			r.neededAt = x.now
 			x.connect(r)
 			x.watchSilence(r, excused)
 			return false
 		}
-		if r.dialing || x.now.Sub(r.needed) < linger {
+		if r.dialing || x.now.Sub(r.neededAt) < linger {
 			return false
 		}
 		x.unlink(r, "")
@@ -211,20 +229,21 @@ func (x *Exchange) tendRemotes(excused bool) {
 // peer that is timed and not each want, since a want may rightly wait long
 // behind more urgent ones.
 func (x *Exchange) watchSilence(r *remote, excused bool) {
-	if len(r.flight) == 0 {
+	if len(r.inFlight) == 0 {
 		return
 	}
-	if total := r.traffic.Load(); total-r.trafficHeard >= minPartial && total-r.trafficUse <= maxPartial {
-		r.heard, r.trafficHeard = x.now, total
+	if total := r.traffic.Load(); total-r.trafficHeard >= minPartial && total-r.trafficAnswered <= maxPartial {
+		r.heardAt = x.now
+		r.trafficHeard = total
 		for _, m := range r.members {
-			m.s.arriving = x.now
+			m.s.partialAt = x.now
 		}
 	}
 	if excused {
-		r.heard = x.now
+		r.heardAt = x.now
 	}
-	silent := x.now.Sub(r.heard)
-	if silent < x.cfg.RequestTimeout+2*r.window.floor {
+	silent := x.now.Sub(r.heardAt)
+	if silent < x.cfg.RequestTimeout+2*r.window.minLatency {
 		return
 	}
 	if r.link.Explicit() {
@@ -233,25 +252,26 @@ func (x *Exchange) watchSilence(r *remote, excused bool) {
 		return
 	}
 	// On the older wires silence is how a peer says that it lacks a block.
-	for w, a := range r.flight {
+	for w, a := range r.inFlight {
 		r.cancels = append(r.cancels, w.cid)
-		x.settle(a)
+		x.removeSent(a)
 		x.refused(w, r)
 	}
 }
 
-// lately remembers which session's wants a peer was asked for, for long enough
-// to know a block that crossed its cancel from one that nobody asked for.
-type lately struct{ fresh, old map[string]*Session }
+// askHistory remembers the blocks that a peer was recently asked for, and for which
+// session. It tells a block that crossed its cancel on the wire from one that nobody
+// asked for.
+type askHistory struct{ fresh, old map[string]*Session }
 
-func (l *lately) put(key string, s *Session) {
+func (l *askHistory) put(key string, s *Session) {
 	if l.fresh == nil || len(l.fresh) >= 4*wire.MaxWants {
 		l.fresh, l.old = make(map[string]*Session, len(l.fresh)), l.fresh
 	}
 	l.fresh[key] = s
 }
 
-func (l *lately) get(key string) *Session {
+func (l *askHistory) get(key string) *Session {
 	if s := l.fresh[key]; s != nil {
 		return s
 	}

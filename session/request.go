@@ -18,27 +18,31 @@ import (
 //
 // Beyond this, the reader uses only the fields of Session that are not the loop's.
 
-// request is one use of a block by a session.
+// request asks for one block, and says what to do with it. Requests for the same block
+// share one want.
 type request struct {
 	s   *Session
 	cid cid.Cid
-	// size is a guess, by which the peers' windows are filled.
+	// size is a guess at the block's length. It is what the want counts for in a peer's
+	// window.
 	size    int
 	urgency scheduler.Urgency
-	tensor  *wire.Tensor
-	chunk   int // the block's index in tensor.Chunks
-	base    cid.Cid
+	// tensor, if not nil, tells providers what the block is part of.
+	tensor *wire.Tensor
+	chunk  int // the block's index in tensor.Chunks
+	// base, if defined, is a held block against which a peer may send a delta.
+	base cid.Cid
 	// file is the root of the file that the block is part of, and path its name.
 	file cid.Cid
 	path string
-	// recover, if not nil, is tried before the store and the network. It returns
-	// the block, verified, in or beside scratch, or else nil.
-	recover func(scratch func(int) []byte) []byte
+	// rebuild, if not nil, is tried before the store and the network. It returns the
+	// verified block, or nil. The block may lie in a buffer from alloc.
+	rebuild func(alloc func(int) []byte) []byte
 	// handle gets the verified block on a worker. It must not keep the bytes, nor
 	// wait for another block. An error ends the session.
 	handle func(block []byte) error
-	// sink, if not nil, takes the whole block at offset. inPlace says that the bytes are
-	// there already, and belongs to the worker that has the request.
+	// sink, if not nil, is where the whole block goes, at offset. inPlace says that the
+	// bytes are there already; only the worker that has the request may use it.
 	sink    aheadWriter
 	offset  int64
 	inPlace bool
@@ -50,7 +54,8 @@ type aheadWriter interface {
 	writeAhead(b []byte, offset int64) error
 }
 
-// submit starts a request. Offline, it completes it too.
+// submit starts a request, and returns without waiting for the block. An offline session
+// has no loop, so it runs the handler before it returns.
 func (s *Session) submit(req *request) error {
 	if err := dag.Check(req.cid); err != nil {
 		return err
@@ -88,7 +93,8 @@ func (s *Session) markReceived(chunk *wire.Chunk) {
 // errAbandoned stops one call of the reader, and leaves its session running.
 var errAbandoned = errors.New("read from a closed stream")
 
-// fail ends an online session with err, and returns the error that ended it.
+// fail ends the session with err, and returns the error that ended it, which may be an
+// earlier one. An offline session goes on, as does any after errAbandoned.
 func (s *Session) fail(err error) error {
 	if s.opts.Offline || errors.Is(err, errAbandoned) {
 		return err
@@ -97,18 +103,18 @@ func (s *Session) fail(err error) error {
 	return context.Cause(s.ctx)
 }
 
-// guarded runs f unless the session has ended, and keeps End waiting until f
+// unlessEnded runs f unless the session has ended, and keeps End waiting until f
 // returns. So nothing touches a session's store or output after End.
-func (s *Session) guarded(f func()) {
-	s.gate.RLock()
-	defer s.gate.RUnlock()
+func (s *Session) unlessEnded(f func()) {
+	s.handlers.RLock()
+	defer s.handlers.RUnlock()
 	if context.Cause(s.ctx) == nil {
 		f()
 	}
 }
 
-// quiesce waits for the handlers that were running when the session ended.
-func (s *Session) quiesce() {
-	s.gate.Lock()
-	defer s.gate.Unlock()
+// waitForHandlers waits for the handlers that were running when the session ended.
+func (s *Session) waitForHandlers() {
+	s.handlers.Lock()
+	defer s.handlers.Unlock()
 }

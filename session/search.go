@@ -14,14 +14,16 @@ import (
 )
 
 const (
-	// searchDelay spares a short fetch from a named peer any search.
+	// searchDelay puts off the first search when peers were named, so that a short fetch
+	// needs none.
 	searchDelay = 250 * time.Millisecond
 	// A session that has had no block for stalledAfter searches again, at
 	// intervals that double up to maxSearchInterval.
 	stalledAfter      = time.Second
 	maxSearchInterval = 16 * time.Second
 	searchTimeout     = time.Minute
-	// maxSearches lets a session ask again while a slow router holds on to a query.
+	// maxSearches bounds a session's routing queries. It is above one so that a slow
+	// router does not keep the session from asking again.
 	maxSearches = 6
 
 	probesPerSearch = 16
@@ -29,7 +31,8 @@ const (
 	maxProbes = 64
 )
 
-// search is a session's look for more peers, beside its transfer.
+// search is the state of a session's search for more peers, which runs beside its
+// transfer.
 type search struct {
 	next     time.Time
 	interval time.Duration
@@ -39,26 +42,27 @@ type search struct {
 	neighbours int
 }
 
-// probe asks a peer that is not in a session whether it should be.
+// probe asks a connected peer whether it has a block. If so, it joins the session.
 type probe struct {
 	s   *Session
 	cid cid.Cid
 }
 
-func (x *Exchange) tendSearch(s *Session) {
+// searchIfDue searches once at the start, and again whenever the session has stalled.
+func (x *Exchange) searchIfDue(s *Session) {
 	q := &s.search
-	stalled := x.now.Sub(s.progressed) >= stalledAfter
+	stalled := x.now.Sub(s.progressAt) >= stalledAfter
 	if x.now.Before(q.next) || q.rounds > 0 && !stalled {
 		return
 	}
-	missing := s.lacking()
+	missing := s.missingWants()
 	if len(missing) == 0 {
 		return
 	}
 	q.interval = min(max(2*q.interval, stalledAfter), maxSearchInterval)
 	q.next = x.now.Add(q.interval)
 	q.rounds++
-	first := slices.MinFunc(missing, s.byBlame)
+	first := slices.MinFunc(missing, s.compareMissing)
 
 	// Only roots are announced. But when a fetch has stalled, what matters is who
 	// has the block that it lacks.
@@ -69,9 +73,9 @@ func (x *Exchange) tendSearch(s *Session) {
 	x.dropProbes(s)
 	x.probeNeighbours(s, c)
 	if x.cfg.Find != nil && q.running < maxSearches {
-		x.find(s, s.opts.Root)
+		x.findProviders(s, s.opts.Root)
 		if file := s.fileOf(first); stalled && file != s.opts.Root {
-			x.find(s, file)
+			x.findProviders(s, file)
 		}
 	}
 }
@@ -86,18 +90,20 @@ func (s *Session) fileOf(w *want) cid.Cid {
 	return w.cid
 }
 
-func (x *Exchange) find(s *Session, c cid.Cid) {
+// findProviders starts a routing query, and adds the peers that it finds to the session.
+func (x *Exchange) findProviders(s *Session, c cid.Cid) {
 	s.search.running++
 	x.running.Go(func() {
 		ctx, cancel := context.WithTimeout(s.ctx, searchTimeout)
 		defer cancel()
 		x.cfg.Find(ctx, c, func(info peer.AddrInfo) {
-			x.post(func() { x.enlist(s, info, false, false) })
+			x.post(func() { x.addMember(s, info, foundBySearch) })
 		})
 		x.post(func() { s.search.running-- })
 	})
 }
 
+// probeNeighbours asks some connected peers outside the session whether they have c.
 func (x *Exchange) probeNeighbours(s *Session, c cid.Cid) {
 	if x.cfg.Neighbours == nil {
 		return
@@ -107,19 +113,22 @@ func (x *Exchange) probeNeighbours(s *Session, c cid.Cid) {
 		if r := x.byID[info.ID]; r != nil && (s.member(r) != nil || len(r.probes) >= maxProbes) {
 			continue
 		}
-		r, p := x.remote(info), &probe{s, c}
+		r := x.remote(info)
+		p := &probe{s, c}
 		r.probes = append(r.probes, p)
-		if x.connect(r); r.link != nil {
+		x.connect(r)
+		if r.link != nil {
 			r.sendProbe(p)
 		}
-		if s.search.neighbours++; s.search.neighbours == probesPerSearch {
+		s.search.neighbours++
+		if s.search.neighbours == probesPerSearch {
 			return
 		}
 	}
 }
 
 func (r *remote) sendProbe(p *probe) {
-	r.lately.put(dag.Multihash(p.cid), p.s)
+	r.history.put(dag.Multihash(p.cid), p.s)
 	r.wants = append(r.wants, wire.Want{CID: p.cid, Urgency: scheduler.Urgency{Priority: scheduler.High}, Probe: true})
 }
 
@@ -135,15 +144,16 @@ func (x *Exchange) probeAnswered(r *remote, key string) bool {
 		return true
 	})
 	for _, s := range answered {
-		x.enlist(s, peer.AddrInfo{ID: r.id}, false, false)
+		x.addMember(s, peer.AddrInfo{ID: r.id}, foundBySearch)
 	}
 	return len(answered) > 0
 }
 
+// dropProbes cancels a session's probes, except where that would cancel a real want too.
 func (x *Exchange) dropProbes(s *Session) {
 	for _, r := range x.remotes {
 		r.probes = slices.DeleteFunc(r.probes, func(p *probe) bool {
-			if p.s == s && r.flight[x.wants[dag.Multihash(p.cid)]] == nil {
+			if p.s == s && r.inFlight[x.wants[dag.Multihash(p.cid)]] == nil {
 				r.cancels = append(r.cancels, p.cid)
 			}
 			return p.s == s

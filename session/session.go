@@ -26,6 +26,8 @@ const (
 )
 
 // Store holds a session's blocks. It must be safe for concurrent use.
+//
+// Deprecated: Use package node, which has its own store. Store keeps working.
 type Store interface {
 	// Has reports whether Read is likely to find a block.
 	Has(c cid.Cid) (bool, error)
@@ -38,6 +40,9 @@ type Store interface {
 }
 
 // Options sets up a Session.
+//
+// Deprecated: Use the options of node.Node's Get, Pin and other fetches. Options keeps
+// working.
 type Options struct {
 	// Label says what the session is for, in lists.
 	Label string
@@ -63,36 +68,45 @@ type Options struct {
 
 // Session is one fetch. Its methods are safe for concurrent use. The first error
 // ends it, and every call then returns that error.
+//
+// Deprecated: Use package node, whose every fetch is a session. Session keeps working.
 type Session struct {
-	x       *Exchange
-	id      uint64
-	opts    Options
-	store   Store
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	gate    sync.RWMutex
-	ending  sync.Once
-	recent  recent
-	skipped atomic.Bool
+	x      *Exchange
+	id     uint64
+	opts   Options
+	store  Store
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	// handlers is read-locked while a handler runs, so that End can wait for them all.
+	handlers sync.RWMutex
+	endOnce  sync.Once
+
+	// The reader writes these, from any goroutine.
+	recent  recentBlocks
+	skipped atomic.Bool // see SkippedBlocks
 	// Progress through the content, which only the caller can count.
 	done, total atomic.Int64
 	tensors     atomic.Pointer[[]*tensorProgress]
 
 	// The rest belongs to the loop.
-	state     State
-	failure   string
-	stats     Stats
-	sources   []*Source
-	blockTime time.Duration // the sum over stats.BlocksReceived
-	members   []*member
-	wants     map[*want]*interest
-	backlog   int // how many of wants are pending
-	ordered   uint64
-	lookOrder uint64
-	swarm     swarm
-	search    search
+	state       State
+	failure     string
+	stats       Stats
+	sources     []*Source
+	blockTime   time.Duration // the sum over stats.BlocksReceived
+	members     []*member
+	wants       map[*want]*interest
+	backlog     int    // how many of wants are pending
+	lastOrder   uint64 // the order given to the newest want
+	lookupOrder uint64 // the same, in the queue of lookups
+	swarm       swarm
+	search      search
 
-	progressed, arriving, refusedAt, failedAt, reported time.Time
+	progressAt time.Time // when a block last came, or the timeout was last restarted
+	partialAt  time.Time // when part of a block last came from a member
+	refusedAt  time.Time // when a member last said that it lacks a block
+	failedAt   time.Time // when a peer last failed with one of the wants
+	reportedAt time.Time // when the last Progress event went out
 }
 
 // Start begins a session. The caller must End it. It also ends when ctx does.
@@ -105,28 +119,30 @@ func (x *Exchange) Start(ctx context.Context, opts Options) *Session {
 	stop := context.AfterFunc(x.ctx, func() { s.cancel(ErrClosed) })
 	context.AfterFunc(s.ctx, func() { stop() })
 	if !opts.Offline {
-		ask(x, func() bool { x.start(s); return true })
+		x.call(func() { x.start(s) })
 	}
 	return s
 }
 
 func (x *Exchange) start(s *Session) {
 	x.lastID++
-	s.id, s.stats.Started, s.progressed = x.lastID, x.now, x.now
+	s.id = x.lastID
+	s.stats.Started = x.now
+	s.progressAt = x.now
 	x.sessions = append(x.sessions, s)
 	x.emit(Event{Kind: Started, Session: s.id, CID: s.opts.Root})
 	if len(s.opts.Peers) > 0 {
 		s.search.next = x.now.Add(searchDelay)
 	}
-	var fellows []peer.ID
+	var leechers []peer.ID
 	if s.opts.Seeds {
-		fellows = x.joinSwarm(s)
+		leechers = x.joinSwarm(s)
 	}
 	for _, info := range s.opts.Peers {
-		x.enlist(s, info, true, false)
+		x.addMember(s, info, namedByUser)
 	}
-	for _, id := range fellows {
-		x.meet(s, id)
+	for _, id := range leechers {
+		x.addLeecher(s, id)
 	}
 }
 
@@ -134,13 +150,13 @@ func (x *Exchange) start(s *Session) {
 // failed. Its wants are cancelled, and once End returns no handler runs. It
 // returns the session's last state, and may be called again.
 func (s *Session) End(err error) Info {
-	s.ending.Do(func() {
+	s.endOnce.Do(func() {
 		s.cancel(errors.Join(err, context.Canceled))
-		s.gate.Lock()
-		defer s.gate.Unlock()
+		s.handlers.Lock()
+		defer s.handlers.Unlock()
 		s.recent.clear()
 		if !s.opts.Offline {
-			ask(s.x, func() bool { s.x.end(s, err); return true })
+			s.x.call(func() { s.x.end(s, err) })
 		}
 	})
 	return s.Info()
@@ -152,9 +168,12 @@ func (x *Exchange) end(s *Session, err error) {
 	case err == nil:
 		s.state = Completed
 	case errors.Is(err, context.Canceled), errors.Is(err, ErrCancelled):
-		s.state, kind = Cancelled, SessionCancelled
+		s.state = Cancelled
+		kind = SessionCancelled
 	default:
-		s.state, s.failure, kind = Failed, err.Error(), SessionFailed
+		s.state = Failed
+		s.failure = err.Error()
+		kind = SessionFailed
 	}
 	s.stats.Ended = x.now
 	x.tally.count(s)
@@ -164,7 +183,7 @@ func (x *Exchange) end(s *Session, err error) {
 	x.dropProbes(s)
 	x.leaveSwarm(s)
 	for len(s.members) > 0 {
-		x.dismiss(s.members[0])
+		x.removeMember(s.members[0])
 	}
 	s.wants = nil
 	x.sessions = slices.DeleteFunc(x.sessions, func(other *Session) bool { return other == s })
@@ -202,21 +221,25 @@ func (x *Exchange) Cancel(id uint64) error {
 	return x.control(id, func(s *Session) { s.cancel(ErrCancelled) })
 }
 
+// control applies a change to a running session, on the loop.
 func (x *Exchange) control(id uint64, change func(*Session)) error {
-	if !ask(x, func() bool {
+	found := false
+	ran := x.call(func() {
 		i := slices.IndexFunc(x.sessions, func(s *Session) bool { return s.id == id })
 		if i >= 0 {
+			found = true
 			change(x.sessions[i])
 		}
-		return i >= 0
-	}) {
+	})
+	if !ran || !found {
 		return fmt.Errorf("no session %d is running", id)
 	}
 	return nil
 }
 
-// received counts a block from a peer.
-func (s *Session) received(r *remote, b wire.Block, a *asked) {
+// countReceived counts a block from a peer. a is nil if the peer had no want in flight
+// for it.
+func (s *Session) countReceived(r *remote, b wire.Block, a *sentWant) {
 	s.stats.BlocksReceived++
 	s.stats.BytesReceived += int64(b.Size)
 	s.stats.WireBytes += int64(b.WireSize)
@@ -225,7 +248,8 @@ func (s *Session) received(r *remote, b wire.Block, a *asked) {
 	}
 	i := slices.IndexFunc(s.sources, func(source *Source) bool { return source.id == r.id })
 	if i < 0 {
-		i, s.sources = len(s.sources), append(s.sources, &Source{id: r.id, ID: wire.Name(r.id)})
+		i = len(s.sources)
+		s.sources = append(s.sources, &Source{id: r.id, ID: wire.Name(r.id)})
 	}
 	source := s.sources[i]
 	source.Bytes += int64(b.Size)

@@ -22,31 +22,34 @@ const (
 	reportedPeers = 8
 )
 
-func (x *Exchange) tendSession(s *Session, excused bool) {
+// checkSession runs on every tick. It drops dead members to make room for others,
+// reports progress, searches, and ends a session that gets nowhere.
+func (x *Exchange) checkSession(s *Session, excused bool) {
 	for _, m := range slices.Clone(s.members) {
-		if !m.named && (m.r.status.Partitioned || m.r.status.State == peerscore.Failed) && len(s.members) > maxMet/2 {
-			x.dismiss(m)
+		if !m.named && (m.r.status.Partitioned || m.r.status.State == peerscore.Failed) && len(s.members) > maxUnnamed/2 {
+			x.removeMember(m)
 		}
 	}
-	if len(x.watchers) > 0 && x.now.Sub(s.reported) >= progressEvery {
-		s.reported = x.now
+	if len(x.watchers) > 0 && x.now.Sub(s.reportedAt) >= progressEvery {
+		s.reportedAt = x.now
 		x.emitStats(Progress, s)
 	}
 	if s.state != Active || len(s.wants) == 0 || excused || s.outranked(x.now) {
-		s.progressed = x.now
+		s.progressAt = x.now
 	}
 	if s.state != Active || len(s.wants) == 0 {
 		return
 	}
-	x.tendSearch(s)
-	// Bytes on their way are progress, unless they keep failing to be blocks.
-	last := s.progressed
-	if s.arriving.After(last) && s.failedAt.Before(last) && s.refusedAt.Before(last) {
-		last = s.arriving
+	x.searchIfDue(s)
+	// Part of a block counts as progress, unless a peer has failed or refused since the
+	// last whole one.
+	last := s.progressAt
+	if s.partialAt.After(last) && s.failedAt.Before(last) && s.refusedAt.Before(last) {
+		last = s.partialAt
 	}
 	if waited := x.now.Sub(last); waited >= s.opts.Timeout {
 		s.cancel(x.unavailable(s, waited))
-	} else if x.hopeless(s) {
+	} else if x.cannotSucceed(s) {
 		s.cancel(x.unavailable(s, 0))
 	}
 }
@@ -54,31 +57,32 @@ func (x *Exchange) tendSession(s *Session, excused bool) {
 // outranked reports whether the session waits only because its peers are busy
 // with other sessions' more urgent wants.
 func (s *Session) outranked(now time.Time) bool {
-	if s.refusedAt.After(s.progressed) {
+	if s.refusedAt.After(s.progressAt) {
 		return false
 	}
 	return slices.ContainsFunc(s.members, func(m *member) bool {
-		return !m.fellow && len(m.r.members) > 1 && now.Sub(m.r.delivered) < stalledAfter
+		return !m.leecher && len(m.r.members) > 1 && now.Sub(m.r.deliveredAt) < stalledAfter
 	})
 }
 
-// hopeless reports whether waiting out the timeout could not help: the search
-// is over, and no peer has ever answered or will be allowed to.
-func (x *Exchange) hopeless(s *Session) bool {
+// cannotSucceed reports whether waiting out the timeout could not help: the search is
+// over, and each member is either banned until then, or was never reached and is cut
+// off.
+func (x *Exchange) cannotSucceed(s *Session) bool {
 	if s.opts.Patient || s.search.rounds == 0 || s.search.running > 0 || s.search.neighbours > 0 {
 		return false
 	}
-	giveUp := s.progressed.Add(s.opts.Timeout)
+	giveUp := s.progressAt.Add(s.opts.Timeout)
 	for _, m := range s.members {
 		if status := m.r.status; status.BannedUntil.Before(giveUp) && (m.reached || !status.Partitioned) {
 			return false
 		}
 	}
-	return len(s.lacking()) > 0
+	return len(s.missingWants()) > 0
 }
 
-// lacking returns the wants that the node is known to lack, in any order.
-func (s *Session) lacking() (missing []*want) {
+// missingWants returns the wants that the node is known to lack, in any order.
+func (s *Session) missingWants() (missing []*want) {
 	for w := range s.wants {
 		if w.queued() || w.state == requested {
 			missing = append(missing, w)
@@ -87,14 +91,17 @@ func (s *Session) lacking() (missing []*want) {
 	return missing
 }
 
-// byBlame puts wants that have been refused first, and then keeps the session's order.
-func (s *Session) byBlame(a, b *want) int {
+// compareMissing puts wants that have been refused first, and then keeps the session's order.
+func (s *Session) compareMissing(a, b *want) int {
 	return cmp.Or(cmp.Compare(min(b.attempts, 1), min(a.attempts, 1)), cmp.Compare(s.wants[a].order, s.wants[b].order))
 }
 
+// unavailable counts the missing blocks as failed, and returns the error that names the
+// first of them and says why each peer did not give it.
 func (x *Exchange) unavailable(s *Session, waited time.Duration) error {
-	what, missing := "the next block", s.lacking()
-	slices.SortFunc(missing, s.byBlame)
+	what := "the next block"
+	missing := s.missingWants()
+	slices.SortFunc(missing, s.compareMissing)
 	if len(missing) > 0 {
 		what = "block " + missing[0].cid.String()
 		if requests := s.wants[missing[0]].requests; len(requests) > 0 && requests[0].path != "" {
@@ -120,7 +127,7 @@ func (x *Exchange) unavailable(s *Session, waited time.Duration) error {
 	}
 	var reasons []string
 	for _, m := range s.members[:min(len(s.members), reportedPeers)] {
-		reasons = append(reasons, wire.Name(m.r.id)+": "+m.trouble())
+		reasons = append(reasons, wire.Name(m.r.id)+": "+m.failureReason())
 	}
 	if more := len(s.members) - len(reasons); more > 0 {
 		reasons = append(reasons, fmt.Sprintf("%d more peers", more))
@@ -131,7 +138,8 @@ func (x *Exchange) unavailable(s *Session, waited time.Duration) error {
 	return unavailableError(text.String())
 }
 
-func (m *member) trouble() string {
+// failureReason says, for the user, why the member has not delivered.
+func (m *member) failureReason() string {
 	switch status := m.r.status; {
 	case status.State == peerscore.Failed:
 		return "banned: " + status.BanReason
@@ -141,7 +149,7 @@ func (m *member) trouble() string {
 		return "unreachable: still dialing"
 	case m.refusals > 0:
 		return "does not have it"
-	case m.fellow:
+	case m.leecher:
 		return "is fetching it too"
 	case status.LastError != "":
 		return status.LastError

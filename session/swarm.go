@@ -13,21 +13,23 @@ import (
 	"github.com/tensorswap/tswap/internal/wire"
 )
 
-// When several nodes fetch one root, the seeder's uplink is what is scarce.
-// Each node therefore asks seeders for blocks in an order of its own, announces
-// each such want as a claim, and leaves what a fellow holds or has claimed for
-// that fellow to pass on. It goes back to a seeder for such a block only after
-// a wait, and only when the seeder has nothing fresh to send.
+// When several nodes fetch one root, the seeder's uplink is the bottleneck. A peer that
+// is still fetching the root is a leecher. Each leecher asks seeders for blocks in a
+// random order of its own, and announces each such want as a claim. A block that another
+// leecher holds or has claimed is left for that one to pass on. A seeder is asked for it
+// only after a wait, and only when it has no unclaimed block to send.
 const (
 	// stripe is how many wants are shuffled together. Beyond it, order is kept.
 	stripe = 1024
-	// minPatience is the shortest wait for a fellow.
-	minPatience = time.Second
+	// minLeecherWait is the shortest wait for a leecher to pass a block on.
+	minLeecherWait = time.Second
 	// maxOffers bounds the blocks that a session remembers others to hold.
 	maxOffers = 1 << 21
 
-	never      = math.MaxUint64
-	afterFresh = 1 << 62
+	// never is the order of a want that a member is not to be asked for.
+	never = math.MaxUint64
+	// afterUnclaimed, added to an order, puts a want behind all that nobody has claimed.
+	afterUnclaimed = 1 << 62
 )
 
 // swarm is a session's view of those that fetch its root too.
@@ -38,36 +40,37 @@ type swarm struct {
 	offers   map[uint64]offer // by want.hash
 }
 
-// offer is a block that fellows hold, or that one has claimed.
+// offer is a block that leechers hold, or that one has claimed.
 type offer struct {
-	holders uint64 // members' bits
-	since   time.Duration
+	holders uint64        // members' bits
+	since   time.Duration // when it was first announced, from the session's start
 }
 
-// place returns where w belongs in m's queue, or never, and from when.
-func (x *Exchange) place(m *member, w *want, in *interest) (order uint64, from time.Time) {
+// queuePosition returns w's order in m's queue, or never, and the time from which m may
+// be asked for it.
+func (x *Exchange) queuePosition(m *member, w *want, in *interest) (order uint64, from time.Time) {
 	s := m.s
 	o, offered := s.swarm.offers[w.hash]
 	switch {
-	case slices.Contains(w.absent, m.r), m.fellow && o.holders&m.bit == 0:
+	case slices.Contains(w.refusedBy, m.r), m.leecher && o.holders&m.bit == 0:
 		return never, from
 	case o.holders&m.bit != 0 || !s.swarm.shuffled:
 		return in.order, from
 	}
 	order = in.order/stripe*stripe + w.hash%stripe
 	if offered {
-		// A fellow's claim waits at the seeder about as long as our own wants do.
-		return order + afterFresh, s.stats.Started.Add(o.since + max(minPatience, 3*m.r.window.typical))
+		// A leecher's claim waits at the seeder about as long as our own wants do.
+		return order + afterUnclaimed, s.stats.Started.Add(o.since + max(minLeecherWait, 3*m.r.window.avgLatency))
 	}
 	return order, from
 }
 
-// spread starts to shuffle a session's wants.
-func (x *Exchange) spread(s *Session) {
+// startShuffling starts to shuffle a session's wants.
+func (x *Exchange) startShuffling(s *Session) {
 	if !s.swarm.shuffled {
 		s.swarm.shuffled = true
 		for _, m := range s.members {
-			x.reoffer(m)
+			x.refreshQueue(m)
 		}
 	}
 }
@@ -75,16 +78,21 @@ func (x *Exchange) spread(s *Session) {
 // joinSwarm starts to trade the session's blocks. It returns the peers that are
 // already known to be fetching its root.
 func (x *Exchange) joinSwarm(s *Session) []peer.ID {
-	fetch, fellows := x.cfg.Provider.Fetching(s.opts.Root, func(id peer.ID) {
-		x.post(func() { x.meet(s, id) })
+	fetch, leechers := x.cfg.Provider.Fetching(s.opts.Root, func(id peer.ID) {
+		x.post(func() { x.addLeecher(s, id) })
 	})
-	s.swarm.fetch, s.swarm.offers = fetch, make(map[uint64]offer)
-	return fellows
+	s.swarm.fetch = fetch
+	s.swarm.offers = make(map[uint64]offer)
+	return leechers
 }
 
-// meet adds a fellow that is connected to this node.
-func (x *Exchange) meet(s *Session, id peer.ID) { x.enlist(s, peer.AddrInfo{ID: id}, false, true) }
+// addLeecher adds a leecher that is connected to this node.
+func (x *Exchange) addLeecher(s *Session, id peer.ID) {
+	x.addMember(s, peer.AddrInfo{ID: id}, knownLeecher)
+}
 
+// leaveSwarm tells the members that this node now has the root, or has given up on it,
+// unless another session is still fetching it from them.
 func (x *Exchange) leaveSwarm(s *Session) {
 	if s.swarm.fetch == nil {
 		return
@@ -106,29 +114,33 @@ func (x *Exchange) leaveSwarm(s *Session) {
 	s.swarm = swarm{}
 }
 
-func (x *Exchange) news(r *remote, n wire.News) {
+// takeNews applies what a peer has announced to the sessions on that root.
+func (x *Exchange) takeNews(r *remote, n wire.News) {
 	for _, m := range r.members {
 		s := m.s
 		if s.swarm.fetch == nil || s.opts.Root != n.Root {
 			continue
 		}
-		if n.Fetching != nil && *n.Fetching != m.fellow {
-			if m.fellow = *n.Fetching; m.fellow {
-				x.spread(s)
+		if n.Fetching != nil && *n.Fetching != m.leecher {
+			m.leecher = *n.Fetching
+			if m.leecher {
+				x.startShuffling(s)
 			}
-			x.reoffer(m)
+			x.refreshQueue(m)
 		}
 		for _, info := range n.Peers {
 			if len(info.Addrs) > 0 {
-				x.enlist(s, info, false, true)
+				x.addMember(s, info, knownLeecher)
 			}
 		}
-		x.offered(s, n.Claimed, 0)
-		x.offered(s, n.Have, m.bit)
+		x.recordOffers(s, n.Claimed, 0)
+		x.recordOffers(s, n.Have, m.bit)
 	}
 }
 
-func (x *Exchange) offered(s *Session, blocks []cid.Cid, holder uint64) {
+// recordOffers notes blocks as held by the member with that bit or, if holder is 0, as
+// claimed.
+func (x *Exchange) recordOffers(s *Session, blocks []cid.Cid, holder uint64) {
 	for _, c := range blocks {
 		key := dag.Multihash(c)
 		hash := x.hash(key)
@@ -147,15 +159,15 @@ func (x *Exchange) offered(s *Session, blocks []cid.Cid, holder uint64) {
 	}
 }
 
-// retract forgets that m holds w.
-func (s *Session) retract(m *member, w *want) {
+// forgetOffer forgets that m holds w.
+func (s *Session) forgetOffer(m *member, w *want) {
 	if o, ok := s.swarm.offers[w.hash]; ok {
 		o.holders &^= m.bit
 		s.swarm.offers[w.hash] = o
 	}
 }
 
-// forgetOffers forgets all that m holds. It announces that again on a new link.
+// forgetOffers forgets all that m holds. The peer announces it again on a new link.
 func (s *Session) forgetOffers(m *member) {
 	for hash, o := range s.swarm.offers {
 		if o.holders&m.bit != 0 {

@@ -27,7 +27,7 @@ type Cell struct {
 // TensorMap returns a listed session's tensors in the order in which it asks for
 // them, in at most 512 cells.
 func (x *Exchange) TensorMap(id uint64) (cells []Cell) {
-	tensors := ask(x, func() *[]*tensorProgress {
+	tensors := query(x, func() *[]*tensorProgress {
 		for _, s := range slices.Concat(x.ended, x.sessions) {
 			if s.id == id {
 				return s.tensors.Load()

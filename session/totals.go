@@ -35,6 +35,7 @@ type Totals struct {
 	Sessions map[State]int64 `json:"sessions"`
 }
 
+// tally is the running Totals, with a ring of the latest block times.
 type tally struct {
 	Totals
 	times [timedBlocks]time.Duration
@@ -64,14 +65,15 @@ func (t *Totals) count(s *Session) {
 	if t.Sessions == nil {
 		t.Sessions = make(map[State]int64)
 	}
-	if t.Sessions[s.state]++; s.opts.Seeds {
+	t.Sessions[s.state]++
+	if s.opts.Seeds {
 		t.SavedByReuse += s.stats.BytesReused
 	}
 }
 
 // Totals returns the counts so far.
 func (x *Exchange) Totals() Totals {
-	return ask(x, func() Totals {
+	return query(x, func() Totals {
 		t := x.tally.Totals
 		t.Sessions = make(map[State]int64)
 		for _, state := range []State{Active, Paused, Completed, Cancelled, Failed} {
@@ -81,7 +83,8 @@ func (x *Exchange) Totals() Totals {
 			t.count(s)
 		}
 		if times := slices.Sorted(slices.Values(x.tally.times[:min(t.BlocksTimed, timedBlocks)])); len(times) > 0 {
-			t.BlockTimeP50, t.BlockTimeP99 = times[len(times)/2], times[len(times)*99/100]
+			t.BlockTimeP50 = times[len(times)/2]
+			t.BlockTimeP99 = times[len(times)*99/100]
 		}
 		return t
 	})

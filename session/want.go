@@ -15,8 +15,8 @@ import (
 	"github.com/tensorswap/tswap/scheduler"
 )
 
-// wantState follows the draft's machine. A want that completes, or fails with
-// its last session, is forgotten.
+// wantState follows the state machine of the TensorSwap draft. There is no final state:
+// a want that completes, or whose last session ends, is forgotten.
 type wantState int
 
 const (
@@ -28,6 +28,7 @@ const (
 	delivering                  // verified, and with its handlers
 )
 
+// want is a block that at least one session needs.
 type want struct {
 	cid   cid.Cid
 	key   string // the multihash
@@ -36,34 +37,35 @@ type want struct {
 	state wantState
 
 	interests []*interest
-	asks      []*asked
-	// absent lists the peers that have said, since the last retry, that they lack it.
-	absent   []*remote
-	attempts int
+	sent      []*sentWant // one for each peer that is working on it
+	// refusedBy lists the peers that have said, since the last retry, that they lack it.
+	refusedBy []*remote
+	attempts  int // how often it has been retried
 
-	wakeAt time.Time
-	slot   int // in x.sleepers, or -1
+	recheckAt time.Time
+	heapIndex int // in x.rechecks, or -1
 }
 
 // interest is one session's share in a want.
 type interest struct {
 	s        *Session
 	urgency  scheduler.Urgency
-	order    uint64
+	order    uint64 // breaks ties between the session's equally urgent wants
 	tensor   *wire.Tensor
 	base     cid.Cid
-	requests []*request
-	counted  bool // in the session's statistics
+	requests []*request // whose handlers have yet to get the block
+	counted  bool       // in the session's statistics
 }
 
-// become changes w's state, and with it its sessions' backlogs.
-func (w *want) become(state wantState) {
+// setState changes w's state, and with it its sessions' backlogs.
+func (w *want) setState(state wantState) {
 	for _, in := range w.interests {
 		in.s.backlog += state.backlog() - w.state.backlog()
 	}
 	w.state = state
 }
 
+// backlog returns what a want in this state adds to its sessions' backlogs.
 func (s wantState) backlog() int {
 	if s == pending {
 		return 1
@@ -71,6 +73,7 @@ func (s wantState) backlog() int {
 	return 0
 }
 
+// queued reports whether w is waiting for a peer to be asked.
 func (w *want) queued() bool { return w.state == pending || w.state == retrying }
 
 func (w *want) interestOf(s *Session) *interest {
@@ -87,24 +90,25 @@ func (x *Exchange) hash(key string) uint64 { return maphash.String(x.seed, key) 
 // add registers a request. The want exists before the store is looked at, so
 // that no block can slip between the two and be fetched twice.
 func (x *Exchange) add(req *request) {
-	s, key := req.s, dag.Multihash(req.cid)
+	s := req.s
+	key := dag.Multihash(req.cid)
 	if s.state.over() {
 		return
 	}
 	w := x.wants[key]
 	fresh := w == nil
 	if fresh {
-		w = &want{cid: req.cid, key: key, hash: x.hash(key), size: req.size, slot: -1}
+		w = &want{cid: req.cid, key: key, hash: x.hash(key), size: req.size, heapIndex: -1}
 		x.wants[key] = w
 	}
 	in := w.interestOf(s)
 	raised := in == nil || in.urgency.Raise(req.urgency) != in.urgency
 	if in == nil {
-		s.ordered++
-		in = &interest{s: s, urgency: req.urgency, order: s.ordered, tensor: req.tensor, base: req.base}
+		s.lastOrder++
+		in = &interest{s: s, urgency: req.urgency, order: s.lastOrder, tensor: req.tensor, base: req.base}
 		w.interests = append(w.interests, in)
 		if len(s.wants) == 0 {
-			s.progressed = x.now
+			s.progressAt = x.now
 		}
 		s.wants[w] = in
 		s.backlog += w.state.backlog()
@@ -114,36 +118,39 @@ func (x *Exchange) add(req *request) {
 	in.requests = append(in.requests, req)
 
 	switch {
-	case fresh && x.unlooked.Len()+len(x.looking) == 0 && req.surelyElsewhere():
-		w.become(pending)
+	case fresh && x.lookupQueue.Len()+len(x.looking) == 0 && req.knownMissing():
+		w.setState(pending)
 		x.enqueue(w)
-	case fresh || raised && x.unlooked.Has(w):
-		// Sessions take turns: each counts on from where the workers have got to.
-		s.lookOrder = max(s.lookOrder, x.lookOrder) + 1
-		x.unlooked.Push(w, in.urgency, s.lookOrder, x.now)
+	case fresh || raised && x.lookupQueue.Has(w):
+		// Sessions take turns at the lookup workers: each numbers its wants from the
+		// workers' present position, so that a newcomer does not wait behind all of
+		// another's.
+		s.lookupOrder = max(s.lookupOrder, x.lookupOrder) + 1
+		x.lookupQueue.Push(w, in.urgency, s.lookupOrder, x.now)
 	case raised && w.queued():
 		x.enqueue(w)
 	case raised && w.state == requested:
-		for _, a := range w.asks {
-			x.hurry(a, in)
+		for _, a := range w.sent {
+			x.raiseUrgency(a, in)
 		}
 	}
 }
 
-// enqueue puts a queued want before every member that may be asked for it now,
-// and takes it from the others.
+// enqueue puts a queued want in the queue of every member that may be asked for it now,
+// and removes it from the others'.
 func (x *Exchange) enqueue(w *want) {
 	for _, in := range w.interests {
 		for _, m := range in.s.members {
-			x.offer(m, w, in)
+			x.enqueueFor(m, w, in)
 		}
 	}
 }
 
-func (x *Exchange) offer(m *member, w *want, in *interest) {
-	order, from := x.place(m, w, in)
+// enqueueFor is enqueue for one member.
+func (x *Exchange) enqueueFor(m *member, w *want, in *interest) {
+	order, from := x.queuePosition(m, w, in)
 	if from.After(x.now) {
-		x.wakeBy(w, from)
+		x.recheckBy(w, from)
 	}
 	if order == never || from.After(x.now) {
 		m.queue.Remove(w)
@@ -152,15 +159,16 @@ func (x *Exchange) offer(m *member, w *want, in *interest) {
 	}
 }
 
-// reoffer brings a member's queue up to date with all of its session's wants.
-func (x *Exchange) reoffer(m *member) {
+// refreshQueue brings a member's queue up to date with all of its session's wants.
+func (x *Exchange) refreshQueue(m *member) {
 	for w, in := range m.s.wants {
 		if w.queued() {
-			x.offer(m, w, in)
+			x.enqueueFor(m, w, in)
 		}
 	}
 }
 
+// dequeue removes w from every member's queue.
 func (x *Exchange) dequeue(w *want) {
 	for _, in := range w.interests {
 		for _, m := range in.s.members {
@@ -171,24 +179,24 @@ func (x *Exchange) dequeue(w *want) {
 
 // requeue puts back a want once no peer is working on it.
 func (x *Exchange) requeue(w *want) {
-	if w.state == requested && len(w.asks) == 0 {
-		w.become(pending)
+	if w.state == requested && len(w.sent) == 0 {
+		w.setState(pending)
 		x.enqueue(w)
 	}
 }
 
-// refused records that r lacks w. It will be asked again after a backoff: it
-// may be fetching the block itself, or have a disk come back.
+// refused records that r lacks w. The peer is asked again after a backoff, since it may
+// be fetching the block itself, or a disk of its may come back.
 func (x *Exchange) refused(w *want, r *remote) {
-	w.absent = append(w.absent, r)
+	w.refusedBy = append(w.refusedBy, r)
 	others := false
 	for _, in := range w.interests {
 		for _, m := range in.s.members {
 			if m.r == r {
 				m.refusals++
 				in.s.refusedAt = x.now
-				in.s.retract(m, w)
-			} else if order, _ := x.place(m, w, in); order != never && m.r.link != nil {
+				in.s.forgetOffer(m, w)
+			} else if order, _ := x.queuePosition(m, w, in); order != never && m.r.link != nil {
 				others = true
 			}
 		}
@@ -197,9 +205,10 @@ func (x *Exchange) refused(w *want, r *remote) {
 	if others {
 		attempt += 5 // give them a few seconds to get to it
 	}
-	x.wakeBy(w, x.now.Add(peerscore.Backoff(attempt, rand.Float64())))
-	if x.requeue(w); w.state == pending && !others {
-		w.become(retrying)
+	x.recheckBy(w, x.now.Add(peerscore.Backoff(attempt, rand.Float64())))
+	x.requeue(w)
+	if w.state == pending && !others {
+		w.setState(retrying)
 	}
 }
 
@@ -216,6 +225,7 @@ func (x *Exchange) release(w *want, in *interest) {
 	}
 }
 
+// forget drops a want that is complete, or that no session needs any more.
 func (x *Exchange) forget(w *want) {
 	x.withdraw(w)
 	for _, in := range w.interests {
@@ -225,74 +235,77 @@ func (x *Exchange) forget(w *want) {
 	delete(x.wants, w.key)
 }
 
-// withdraw stops all search for w.
+// withdraw stops looking for w: it leaves every queue, and is cancelled with every peer.
 func (x *Exchange) withdraw(w *want) {
-	x.unlooked.Remove(w)
+	x.lookupQueue.Remove(w)
 	if w.queued() {
 		x.dequeue(w)
 	}
-	for len(w.asks) > 0 {
-		a := w.asks[0]
+	for len(w.sent) > 0 {
+		a := w.sent[0]
 		a.r.cancels = append(a.r.cancels, w.cid)
-		x.settle(a)
+		x.removeSent(a)
 	}
-	if w.slot >= 0 {
-		heap.Remove(&x.sleepers, w.slot)
+	if w.heapIndex >= 0 {
+		heap.Remove(&x.rechecks, w.heapIndex)
 	}
-	w.become(delivering)
+	w.setState(delivering)
 }
 
-// wakeBy has w looked at again no later than t.
-func (x *Exchange) wakeBy(w *want, t time.Time) {
+// recheckBy has w looked at again no later than t.
+func (x *Exchange) recheckBy(w *want, t time.Time) {
 	switch {
-	case w.slot < 0:
-		w.wakeAt = t
-		heap.Push(&x.sleepers, w)
-	case t.Before(w.wakeAt):
-		w.wakeAt = t
-		heap.Fix(&x.sleepers, w.slot)
+	case w.heapIndex < 0:
+		w.recheckAt = t
+		heap.Push(&x.rechecks, w)
+	case t.Before(w.recheckAt):
+		w.recheckAt = t
+		heap.Fix(&x.rechecks, w.heapIndex)
 	}
 }
 
-func (x *Exchange) wakeSleepers() {
-	for len(x.sleepers) > 0 && !x.sleepers[0].wakeAt.After(x.now) {
-		w := heap.Pop(&x.sleepers).(*want)
+// runRechecks queues again the wants whose backoff, or wait for a leecher, is over.
+func (x *Exchange) runRechecks() {
+	for len(x.rechecks) > 0 && !x.rechecks[0].recheckAt.After(x.now) {
+		w := heap.Pop(&x.rechecks).(*want)
 		switch {
 		case w.queued():
-			if len(w.absent) > 0 {
-				w.absent = nil
+			if len(w.refusedBy) > 0 {
+				w.refusedBy = nil
 				w.attempts++
 			}
-			w.become(pending)
+			w.setState(pending)
 			x.enqueue(w)
-		case len(w.absent) > 0:
-			// The peer at work on it may yet fail, and leave only those that refused.
-			x.wakeBy(w, x.now.Add(time.Second))
+		case len(w.refusedBy) > 0:
+			// The peer that is working on it may still fail, which would leave only
+			// those that refused. So keep checking.
+			x.recheckBy(w, x.now.Add(time.Second))
 		}
 	}
 }
 
-// sleepers is a heap of wants by wakeAt.
-type sleepers []*want
+// recheckHeap is a heap of wants, the earliest recheckAt first.
+type recheckHeap []*want
 
-func (h sleepers) Len() int           { return len(h) }
-func (h sleepers) Less(i, j int) bool { return h[i].wakeAt.Before(h[j].wakeAt) }
+func (h recheckHeap) Len() int           { return len(h) }
+func (h recheckHeap) Less(i, j int) bool { return h[i].recheckAt.Before(h[j].recheckAt) }
 
-func (h sleepers) Swap(i, j int) {
+func (h recheckHeap) Swap(i, j int) {
 	h[i], h[j] = h[j], h[i]
-	h[i].slot, h[j].slot = i, j
+	h[i].heapIndex, h[j].heapIndex = i, j
 }
 
-func (h *sleepers) Push(x any) {
+func (h *recheckHeap) Push(x any) {
 	w := x.(*want)
-	w.slot = len(*h)
+	w.heapIndex = len(*h)
 	*h = append(*h, w)
 }
 
-func (h *sleepers) Pop() any {
+func (h *recheckHeap) Pop() any {
 	last := len(*h) - 1
 	w := (*h)[last]
-	(*h)[last], w.slot = nil, -1
+	(*h)[last] = nil
+	w.heapIndex = -1
 	*h = (*h)[:last]
 	return w
 }

@@ -18,44 +18,56 @@ import (
 	"github.com/tensorswap/tswap/tensorswap/internal/message"
 )
 
-// signed returns what a seal's signature is over: every field of the seal and of
+// signedBytes returns what a seal's signature is over: every field of the seal and of
 // the gradient, and the recipient, so that it cannot be passed on to another.
-func signed(to peer.ID, seal message.Seal, g *message.Gradient) []byte {
+func signedBytes(to peer.ID, seal message.Seal, g *message.Gradient) []byte {
 	seal.Signature = nil
 	sum := sha256.Sum256(message.Append(message.Append([]byte(to), &seal), g))
 	return append([]byte("tensorswap gradient:"), sum[:]...)
 }
 
-// gradient answers a Gradient. Without the extension it has no seal, and there is
-// no way to say that it is dropped.
-func (s *served) gradient(m *message.Gradient) error {
+// takeGradient answers a Gradient with a Receipt. A peer without the extension sends no
+// seal and knows no Receipt, so its gradient is dropped in silence.
+func (s *responder) takeGradient(m *message.Gradient) error {
 	seal := s.seal
-	if s.seal = nil; !s.has(featureGradients) {
+	s.seal = nil
+	if !s.has(featureGradients) {
 		return nil
 	}
 	receipt := &message.Receipt{Status: message.AlreadyHeld}
-	if fresh, err := s.accept(seal, m); err != nil {
+	fresh, err := s.accept(seal, m)
+	if err != nil {
 		reason := err.Error()
-		receipt.Status, receipt.Reason = message.Refused, strings.ToValidUTF8(reason[:min(len(reason), message.MaxReasonSize)], "")
+		receipt.Status = message.Refused
+		receipt.Reason = strings.ToValidUTF8(reason[:min(len(reason), message.MaxReasonSize)], "")
 	} else if fresh {
 		receipt.Status = message.Stored
 	}
 	return s.send(message.Append(nil, receipt), nil)
 }
 
-func (s *served) accept(seal *message.Seal, m *message.Gradient) (fresh bool, err error) {
+// accept checks a gradient's signature and puts it in the inbox.
+func (s *responder) accept(seal *message.Seal, m *message.Gradient) (fresh bool, err error) {
 	if s.w.cfg.Inbox == nil {
 		return false, errors.New("this node takes no gradients")
 	}
 	if seal == nil {
 		return false, errors.New("the gradient is not signed")
 	}
-	if ok, err := s.conn.RemotePublicKey().Verify(signed(s.conn.LocalPeer(), *seal, m), seal.Signature); !ok || err != nil {
+	ok, err := s.conn.RemotePublicKey().Verify(signedBytes(s.conn.LocalPeer(), *seal, m), seal.Signature)
+	if !ok || err != nil {
 		return false, errors.New("the gradient's signature is wrong")
 	}
 	g := &wire.Gradient{
-		Count: int(min(seal.Count, math.MaxInt32)), DType: m.DType, Shape: []int64{}, Checksum: m.Checksum, Data: m.Data, Content: seal.Content,
-		LearningRate: m.Metadata.LearningRate, BatchSize: m.Metadata.BatchSize, Time: time.UnixMilli(int64(min(m.Metadata.Timestamp, 1<<47))).UTC(),
+		Count:        int(min(seal.Count, math.MaxInt32)),
+		DType:        m.DType,
+		Shape:        []int64{},
+		Checksum:     m.Checksum,
+		Data:         m.Data,
+		Content:      seal.Content,
+		LearningRate: m.Metadata.LearningRate,
+		BatchSize:    m.Metadata.BatchSize,
+		Time:         time.UnixMilli(int64(min(m.Metadata.Timestamp, 1<<47))).UTC(),
 	}
 	g.Round, g.Name, _ = strings.Cut(m.ID, "/")
 	for _, n := range m.Shape {
@@ -69,10 +81,12 @@ func (s *served) accept(seal *message.Seal, m *message.Gradient) (fresh bool, er
 // It stops at the first that is refused.
 func (w *Wire) SendGradients(ctx context.Context, s network.Stream, all iter.Seq2[*wire.Gradient, error]) (fresh int, err error) {
 	defer s.Reset() //nolint:errcheck // every answer is in
-	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
+	stop := context.AfterFunc(ctx, func() { _ = s.Reset() })
+	defer stop()
 	in, out := message.NewReader(s, nil), wire.Patient(s)
 	exchange := func(frames []byte) (m message.Message, err error) {
-		if _, err = out.Write(frames); err == nil {
+		_, err = out.Write(frames)
+		if err == nil {
 			m, err = in.Next()
 		}
 		if err != nil && ctx.Err() != nil {
@@ -80,7 +94,7 @@ func (w *Wire) SendGradients(ctx context.Context, s network.Stream, all iter.Seq
 		}
 		return m, err
 	}
-	_ = s.SetReadDeadline(time.Now().Add(greetingTimeout))
+	_ = s.SetReadDeadline(time.Now().Add(gradientHelloTimeout))
 	m, err := exchange(message.Append(nil, &message.Hello{Features: featureGradients}))
 	if hello, ok := m.(*message.Hello); !ok || hello.Features&featureGradients == 0 {
 		return 0, cmp.Or(err, errors.New("it takes no gradients"))
@@ -110,8 +124,8 @@ func (w *Wire) SendGradients(ctx context.Context, s network.Stream, all iter.Seq
 }
 
 const (
-	greetingTimeout = 30 * time.Second
-	receiptTimeout  = time.Hour
+	gradientHelloTimeout = 30 * time.Second
+	receiptTimeout       = time.Hour
 )
 
 // seal returns the frames of a signed gradient.
@@ -124,7 +138,9 @@ func (w *Wire) seal(to peer.ID, g *wire.Gradient) (_ []byte, err error) {
 		m.Shape = append(m.Shape, uint64(n))
 	}
 	seal := message.Seal{Count: uint32(g.Count), Content: g.Content}
-	if seal.Signature, err = w.host.Peerstore().PrivKey(w.host.ID()).Sign(signed(to, seal, m)); err != nil {
+	key := w.host.Peerstore().PrivKey(w.host.ID())
+	seal.Signature, err = key.Sign(signedBytes(to, seal, m))
+	if err != nil {
 		return nil, err
 	}
 	return message.Append(message.Append(nil, &seal), m), nil

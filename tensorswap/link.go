@@ -13,9 +13,9 @@ import (
 )
 
 const (
-	// helloPatience is how long wants that gain from an extension wait to learn
-	// whether the provider has it. One that knows no Hello never answers.
-	helloPatience = 2 * time.Second
+	// helloTimeout is how long wants that could use an extension wait for the provider's
+	// Hello. A provider that implements only the draft never sends one.
+	helloTimeout = 2 * time.Second
 	// rememberedTensors bounds the record of which tensors have been described.
 	rememberedTensors = 4096
 	// In a list of more than manyWants, only the descriptions that matter are sent.
@@ -25,9 +25,9 @@ const (
 	// delay. All are well below the watermarks. Each acknowledgement wakes both ends.
 	ackBytes  = 2 << 20
 	ackBlocks = 24
-	// ackWeighed stands for ackBlocks where the provider weighs blocks by their size.
-	ackWeighed = 256
-	ackDelay   = 5 * time.Millisecond
+	// ackBlocksBySize replaces ackBlocks where the provider weighs blocks by their size.
+	ackBlocksBySize = 256
+	ackDelay        = 5 * time.Millisecond
 )
 
 // link is the requester's end of a stream.
@@ -37,9 +37,9 @@ type link struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	wake   chan struct{}
-	// greeted is closed when the provider's first message has set features.
-	greeted  chan struct{}
-	features uint64
+	// helloDone is closed when the provider's first message has set features.
+	helloDone chan struct{}
+	features  uint64
 
 	described map[*wire.Tensor]struct{} // belongs to the caller of Send
 	head      []byte                    // the reader's, to measure a block's frame in
@@ -53,7 +53,8 @@ type link struct {
 	ackTimer *time.Timer
 }
 
-// outgoing is a message that is dropped unless the provider has needs.
+// outgoing is a message to send. It is dropped if the provider lacks the feature that it
+// needs.
 type outgoing struct {
 	message.Message
 	needs uint64
@@ -64,14 +65,17 @@ func (w *Wire) Link(s network.Stream) wire.Link {
 	l := &link{
 		w: w, stream: s,
 		wake:      make(chan struct{}, 1),
-		greeted:   make(chan struct{}),
+		helloDone: make(chan struct{}),
 		described: make(map[*wire.Tensor]struct{}),
 		outbox:    []outgoing{{Message: &message.Hello{Features: w.features}}},
 	}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
-	l.ackTimer = time.AfterFunc(0, l.signal) // first for the Hello
+	l.ackTimer = time.AfterFunc(0, l.signal) // fires at once, to send the Hello
 	w.streams.Own(s, func() {
-		err := both(l.read, l.write, func() { l.cancel(); _ = s.Reset() })
+		err := runDuplex(l.read, l.write, func() {
+			l.cancel()
+			_ = s.Reset()
+		})
 		w.cfg.Receiver.Broken(s.Conn().RemotePeer(), l, wire.Blame(s, err))
 	})
 	return l
@@ -98,9 +102,10 @@ func (l *link) Send(wants []wire.Want, cancels []cid.Cid) {
 		out = append(out, outgoing{Message: &message.Cancel{CID: c}})
 	}
 	for _, w := range wants {
-		// The provider adds the boosts: a tensor's it learns from the description.
+		// Send the priority without the boosts that the provider can work out itself:
+		// from the deadline, and from the tensor's description.
 		u := w.Urgency
-		if len(wants) > manyWants && tellsNothing(w.Tensor) {
+		if len(wants) > manyWants && notWorthDescribing(w.Tensor) {
 			w.Tensor = nil
 		}
 		if m := l.describe(w.Tensor, now); m != nil {
@@ -129,9 +134,9 @@ func (l *link) Send(wants []wire.Want, cancels []cid.Cid) {
 	l.post(func() { l.outbox = append(l.outbox, out...) })
 }
 
-// tellsNothing reports whether t is one short chunk with no rules, whose description
+// notWorthDescribing reports whether t is one short chunk with no rules, whose description
 // would cost the provider as much as serving it and change nothing.
-func tellsNothing(t *wire.Tensor) bool {
+func notWorthDescribing(t *wire.Tensor) bool {
 	return t != nil && t.Size < shortBlock && len(t.Chunks) == 1 && len(t.After) == 0 &&
 		!t.Urgency.Dependents && t.Urgency.Deadline.IsZero()
 }
@@ -178,9 +183,9 @@ func (l *link) signal() {
 	}
 }
 
-func (l *link) isGreeted() bool {
+func (l *link) isHelloDone() bool {
 	select {
-	case <-l.greeted:
+	case <-l.helloDone:
 		return true
 	default:
 		return false
@@ -189,12 +194,12 @@ func (l *link) isGreeted() bool {
 
 func (l *link) write() error {
 	var (
-		out     = wire.Patient(l.stream)
-		frames  []byte
-		patient = time.NewTimer(helloPatience)
-		waiting = true
+		out        = wire.Patient(l.stream)
+		frames     []byte
+		helloTimer = time.NewTimer(helloTimeout)
+		waiting    = true
 	)
-	defer patient.Stop()
+	defer helloTimer.Stop()
 	for {
 		select {
 		case <-l.wake:
@@ -202,9 +207,12 @@ func (l *link) write() error {
 			return l.ctx.Err()
 		}
 		l.mu.Lock()
-		batch, received, acked := l.outbox, l.received, l.acked
-		l.outbox, l.acked = nil, received
-		if l.isGreeted() {
+		batch := l.outbox
+		received := l.received
+		acked := l.acked
+		l.outbox = nil
+		l.acked = received
+		if l.isHelloDone() {
 			for _, m := range l.swarm {
 				batch = append(batch, outgoing{m, featureSwarm})
 			}
@@ -221,14 +229,15 @@ func (l *link) write() error {
 				if _, err := out.Write(frames); err != nil { // our own Hello may be among them
 					return err
 				}
-				frames, waiting = frames[:0], false
+				frames = frames[:0]
+				waiting = false
 				select {
-				case <-l.greeted:
-				case <-patient.C:
+				case <-l.helloDone:
+				case <-helloTimer.C:
 				case <-l.ctx.Done():
 				}
 			}
-			if m.needs == 0 || l.isGreeted() && l.features&m.needs != 0 {
+			if m.needs == 0 || l.isHelloDone() && l.features&m.needs != 0 {
 				frames = message.Append(frames, m.Message)
 			}
 		}
@@ -250,7 +259,7 @@ func (l *link) read() error {
 			if hello, ok := m.(*message.Hello); ok {
 				l.features = hello.Features & l.w.features
 			}
-			close(l.greeted)
+			close(l.helloDone)
 			l.signal()
 		}
 		switch m := m.(type) {
@@ -272,6 +281,7 @@ func (l *link) read() error {
 	}
 }
 
+// deliver hands a block to the receiver, and arranges to acknowledge it.
 func (l *link) deliver(m message.Message, b wire.Block) {
 	l.head = message.AppendHead(l.head[:0], m)
 	b.WireSize = len(l.head) + len(b.Data)
@@ -282,7 +292,7 @@ func (l *link) deliver(m message.Message, b wire.Block) {
 	l.received.Bytes += uint64(b.Size)
 	most := uint64(ackBlocks)
 	if l.features&featureBySize != 0 {
-		most = ackWeighed
+		most = ackBlocksBySize
 	}
 	switch owed := l.received.Blocks - l.acked.Blocks; {
 	case owed >= most || l.received.Bytes-l.acked.Bytes >= ackBytes:

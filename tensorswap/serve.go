@@ -25,8 +25,8 @@ const (
 	shortBlock = 64 << 10
 )
 
-// served is the provider's end of a stream.
-type served struct {
+// responder is the provider's end of a stream.
+type responder struct {
 	w     *Wire
 	conn  network.Conn
 	queue wire.Queue
@@ -45,32 +45,36 @@ type served struct {
 
 	mu    sync.Mutex
 	marks scheduler.Watermarks
-	gauge gauge
+	rate  streamRate
 	// listing is set while a WantList is being taken in.
 	listing bool
 }
 
 func (w *Wire) serve(stream network.Stream) {
 	conn := stream.Conn()
-	s := &served{w: w, conn: conn, queue: w.cfg.Server.Open(conn.RemotePeer(), conn.RemoteMultiaddr()), in: message.NewReader(stream, nil)}
+	queue := w.cfg.Server.Open(conn.RemotePeer(), conn.RemoteMultiaddr())
+	s := &responder{w: w, conn: conn, queue: queue, in: message.NewReader(stream, nil)}
 	s.out = s.queue.Meter(wire.Patient(stream))
-	s.gauge.loopback = manet.IsIPLoopback(conn.RemoteMultiaddr()) && !w.cfg.Limited
-	s.gauge.fast.Store(s.gauge.loopback)
-	defer w.pace.forget(&s.gauge)
-	err := both(s.read, s.write, func() { s.queue.Close(); _ = stream.Reset() })
+	s.rate.loopback = manet.IsIPLoopback(conn.RemoteMultiaddr()) && !w.cfg.Limited
+	s.rate.fast.Store(s.rate.loopback)
+	defer w.policy.forget(&s.rate)
+	err := runDuplex(s.read, s.write, func() {
+		s.queue.Close()
+		_ = stream.Reset()
+	})
 	if errors.Is(err, wire.ErrInvalid) || errors.Is(err, message.ErrVersion) {
 		w.cfg.Log.Debug("ended a TensorSwap stream", "peer", conn.RemotePeer(), "err", err)
 	}
 }
 
-func (s *served) read() error {
+func (s *responder) read() error {
 	for first := true; ; first = false {
 		m, err := s.in.Next()
 		if err != nil {
 			return err
 		}
 		if hello, ok := m.(*message.Hello); ok && first {
-			err = s.greet(hello)
+			err = s.answerHello(hello)
 		} else {
 			err = s.handle(m, time.Now())
 		}
@@ -80,7 +84,9 @@ func (s *served) read() error {
 	}
 }
 
-func (s *served) greet(theirs *message.Hello) error {
+// answerHello settles which features the stream has. Either side alone may insist on
+// compression.
+func (s *responder) answerHello(theirs *message.Hello) error {
 	shared := theirs.Features&s.w.features | (theirs.Features|s.w.features)&featureInsist
 	s.features.Store(shared)
 	s.mu.Lock()
@@ -89,9 +95,9 @@ func (s *served) greet(theirs *message.Hello) error {
 	return s.send(message.Append(nil, &message.Hello{Features: s.w.features}), nil)
 }
 
-func (s *served) has(feature uint64) bool { return s.features.Load()&feature != 0 }
+func (s *responder) has(feature uint64) bool { return s.features.Load()&feature != 0 }
 
-func (s *served) handle(m message.Message, now time.Time) error {
+func (s *responder) handle(m message.Message, now time.Time) error {
 	switch m := m.(type) {
 	case *message.WantList:
 		s.wantList(m)
@@ -123,14 +129,14 @@ func (s *served) handle(m message.Message, now time.Time) error {
 	case *message.Seal:
 		s.seal = m
 	case *message.Gradient:
-		return s.gradient(m)
+		return s.takeGradient(m)
 	case *message.Leave:
 		s.queue.Leave(m.Root)
 	}
 	return nil
 }
 
-func (s *served) wantList(m *message.WantList) {
+func (s *responder) wantList(m *message.WantList) {
 	if m.Full {
 		s.queue.Clear()
 	}
@@ -151,30 +157,31 @@ func (s *served) wantList(m *message.WantList) {
 		}
 		s.queue.Want(wire.Request{Want: w, DontHave: e.SendDontHave, Linger: !e.SendDontHave})
 	}
-	s.bases, s.deadlines = nil, nil
+	s.bases = nil
+	s.deadlines = nil
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.listing = false
-	s.regulate()
+	s.updateHold()
 }
 
-// regulate holds blocks back or lets them go. The caller holds mu.
-func (s *served) regulate() { s.queue.Hold(s.listing || !s.marks.Open()) }
+// updateHold holds blocks back or lets them go. The caller holds mu.
+func (s *responder) updateHold() { s.queue.Hold(s.listing || !s.marks.Open()) }
 
-func (s *served) progress(m *message.Progress, now time.Time) error {
+func (s *responder) progress(m *message.Progress, now time.Time) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.marks.Acked(m.Blocks) {
 		return fmt.Errorf("%w: progress counts %d blocks, more than were sent", message.ErrInvalid, m.Blocks)
 	}
-	s.regulate()
-	if rate, ok := s.gauge.acked(m.Bytes, now); ok {
-		s.w.pace.report(&s.gauge, rate, now)
+	s.updateHold()
+	if rate, ok := s.rate.acked(m.Bytes, now); ok {
+		s.w.policy.report(&s.rate, rate, now)
 	}
 	return nil
 }
 
-func (s *served) write() error {
+func (s *responder) write() error {
 	var frames []byte
 	for {
 		r, ok := s.queue.Next(len(frames) == 0)
@@ -187,7 +194,8 @@ func (s *served) write() error {
 			s.queue.Done(r, err == nil)
 		}
 		if err == nil && (!ok || len(frames) >= batchSize) {
-			frames, err = frames[:0], s.send(frames, nil)
+			err = s.send(frames, nil)
+			frames = frames[:0]
 		}
 		if err != nil {
 			return err
@@ -196,7 +204,7 @@ func (s *served) write() error {
 }
 
 // reply adds r to frames, or writes both if r is long.
-func (s *served) reply(frames []byte, r wire.Reply) ([]byte, error) {
+func (s *responder) reply(frames []byte, r wire.Reply) ([]byte, error) {
 	switch r.Kind {
 	case wire.ReplyHave:
 		return message.Append(frames, &message.Have{CID: r.CID}), nil
@@ -216,26 +224,28 @@ func (s *served) reply(frames []byte, r wire.Reply) ([]byte, error) {
 	if encoded, scratch := s.encode(r); scratch != nil {
 		defer wire.Free(scratch)
 		if encoded != nil {
-			m, data = encoded, encoded.Data
+			m = encoded
+			data = encoded.Data
 		}
 	}
 	s.mu.Lock()
 	s.marks.Sent(len(r.Data))
-	s.gauge.sent(len(r.Data), time.Now())
+	s.rate.sent(len(r.Data), time.Now())
 	if !s.marks.Open() {
-		s.regulate()
+		s.updateHold()
 	}
 	s.mu.Unlock()
-	if frames = message.AppendHead(frames, m); len(data) < shortBlock {
+	frames = message.AppendHead(frames, m)
+	if len(data) < shortBlock {
 		return append(frames, data...), nil
 	}
 	return frames[:0], s.send(frames, data)
 }
 
-// encode returns a smaller form of the block if one is wanted and there is
-// one, and the buffer that it tried to make it in.
-func (s *served) encode(r wire.Reply) (m *message.EncodedBlock, scratch []byte) {
-	compress := s.has(featureCompressed) && (s.has(featureInsist) || s.gauge.slow())
+// encode returns the block as a delta or compressed, or nil if neither is wanted or
+// smaller. The caller frees scratch, which may be set in either case.
+func (s *responder) encode(r wire.Reply) (m *message.EncodedBlock, scratch []byte) {
+	compress := s.has(featureCompressed) && (s.has(featureInsist) || s.rate.slow())
 	if !compress && r.BaseData == nil {
 		return nil, nil
 	}
@@ -243,22 +253,25 @@ func (s *served) encode(r wire.Reply) (m *message.EncodedBlock, scratch []byte) 
 	m = &message.EncodedBlock{CID: r.CID, Size: uint32(len(r.Data))}
 	if r.BaseData != nil {
 		if data, e, ok := codec.EncodeDelta(scratch[:0], r.Data, r.BaseData); ok {
-			m.Data, m.Encoding, m.Base = data, uint8(e), r.Base
+			m.Data = data
+			m.Encoding = uint8(e)
+			m.Base = r.Base
 			return m, scratch
 		}
 	}
 	if compress {
 		start := time.Now()
 		if data, e, ok := codec.Encode(scratch[:0], r.Data); ok {
-			s.w.pace.encoded(len(r.Data), time.Since(start))
-			m.Data, m.Encoding = data, uint8(e)
+			s.w.policy.encoded(len(r.Data), time.Since(start))
+			m.Data = data
+			m.Encoding = uint8(e)
 			return m, scratch
 		}
 	}
 	return nil, scratch
 }
 
-func (s *served) send(frames, data []byte) error {
+func (s *responder) send(frames, data []byte) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if _, err := s.out.Write(frames); err != nil {

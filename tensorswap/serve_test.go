@@ -223,9 +223,9 @@ func (c collector) Block(_ peer.ID, b wire.Block)        { c.blocks <- b }
 
 func TestCompressionFollowsTheMeasuredRates(t *testing.T) {
 	now := time.Unix(1, 0)
-	var p pace
+	var p compressionPolicy
 	// carry sends 8 MiB at a rate, after a long pause that must not count.
-	carry := func(g *gauge, rate float64) {
+	carry := func(g *streamRate, rate float64) {
 		now = now.Add(time.Second / 100)
 		at := now.Add(-time.Minute)
 		g.sent(8<<20, at)
@@ -236,19 +236,21 @@ func TestCompressionFollowsTheMeasuredRates(t *testing.T) {
 	for range 50 {
 		p.encoded(1<<20, 2*time.Millisecond) // 524 MB/s
 	}
-	var fast, slow gauge
+	var fast, slow streamRate
 	for i, step := range []struct {
 		rate     float64
 		compress bool
 	}{{900e6, false}, {250e6, false}, {125e6, true}, {250e6, true}, {400e6, false}} {
-		if carry(&fast, step.rate); fast.slow() != step.compress {
+		carry(&fast, step.rate)
+		if fast.slow() != step.compress {
 			t.Errorf("step %d: compress=%v", i, fast.slow())
 		}
 	}
-	if carry(&slow, 25e6); !slow.slow() {
+	carry(&slow, 25e6)
+	if !slow.slow() {
 		t.Error("a slow peer beside a fast one is not compressed for")
 	}
-	crowd := make([]gauge, 40)
+	crowd := make([]streamRate, 40)
 	for i := range 2 * len(crowd) {
 		carry(&crowd[i%len(crowd)], 20e6)
 	}
@@ -258,12 +260,13 @@ func TestCompressionFollowsTheMeasuredRates(t *testing.T) {
 }
 
 func TestAPauseOnLoopbackStartsNoCompression(t *testing.T) {
-	var p pace
-	g, now := gauge{loopback: true}, time.Now()
+	var p compressionPolicy
+	g, now := streamRate{loopback: true}, time.Now()
 	g.sent(1, now)
 	for i, rate := range []float64{20e6, 900e6, 900e6, 900e6, 20e6, 20e6} {
-		now = now.Add(loopbackPatience * 2 / 5)
-		if p.report(&g, rate, now); g.slow() {
+		now = now.Add(loopbackGrace * 2 / 5)
+		p.report(&g, rate, now)
+		if g.slow() {
 			t.Fatalf("sample %d started it", i)
 		}
 	}

@@ -1,10 +1,10 @@
 // Package tensorswap speaks TensorSwap, the wire between tswap nodes. It
 // implements the 1.0 draft; docs/tensorswap.md describes it as built.
 //
-// A requester opens one stream to a provider. Wants go up it and blocks come
-// down it, in the order that the provider's queue gives them out. The package
-// only encodes, decodes and owns streams: package node joins it to a fetcher
-// and a provider, and is the way to use it.
+// A requester opens one stream to a provider. Wants go up it and blocks come down it, in
+// the order that the provider's queue gives them out. The package owns those streams,
+// with their flow control and compression, and signs and checks gradients. Package node
+// joins it to an exchange and a provider, and is the way to use it.
 package tensorswap
 
 import (
@@ -57,6 +57,8 @@ const (
 )
 
 // Config sets up a Wire.
+//
+// Deprecated: Use node.Config. Config keeps working.
 type Config struct {
 	Server   wire.Server
 	Receiver wire.Receiver
@@ -69,15 +71,19 @@ type Config struct {
 }
 
 // Wire is TensorSwap on one host.
+//
+// Deprecated: Use node.Node, which speaks TensorSwap. Wire keeps working.
 type Wire struct {
 	host     host.Host
 	cfg      Config
 	features uint64
-	pace     pace
+	policy   compressionPolicy
 	streams  wire.Streams
 }
 
 // New starts to answer TensorSwap on h.
+//
+// Deprecated: Use node.New. New keeps working.
 func New(h host.Host, cfg Config) *Wire {
 	w := &Wire{host: h, cfg: cfg}
 	w.features = featureBySize | featureDeadlines | featureSwarm | featureDelta | featureThrottled | featureGradients
@@ -99,9 +105,9 @@ func (w *Wire) Close() {
 	w.streams.Close()
 }
 
-// both runs a stream's reader and writer, stops both when either ends, and
+// runDuplex runs a stream's reader and writer, stops both when either ends, and
 // returns the error that came first.
-func both(read, write func() error, stop func()) error {
+func runDuplex(read, write func() error, stop func()) error {
 	var (
 		once  sync.Once
 		first error
@@ -110,7 +116,10 @@ func both(read, write func() error, stop func()) error {
 	for _, half := range []func() error{read, write} {
 		wg.Go(func() {
 			err := half()
-			once.Do(func() { first = err; stop() })
+			once.Do(func() {
+				first = err
+				stop()
+			})
 		})
 	}
 	wg.Wait()

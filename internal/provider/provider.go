@@ -26,8 +26,8 @@ import (
 )
 
 const (
-	// Blocks that have been read but not yet sent, for all peers and for one. A
-	// peer that stops reading pins only its own few.
+	// The most blocks that may be read but not yet sent, for all peers together and for
+	// each. So a peer that stops reading ties up only its own few.
 	heldBlocks     = 64
 	heldBlocksEach = 3
 )
@@ -67,8 +67,8 @@ type Provider struct {
 	swarms    map[cid.Cid]*swarm
 }
 
-// account is what all the queues of one peer share, so that opening more
-// streams buys nothing.
+// account holds the limits that all the queues of one peer share, so that a peer gains
+// nothing by opening more streams.
 type account struct {
 	id     peer.ID
 	queues int
@@ -115,7 +115,7 @@ func (p *Provider) Open(id peer.ID, remote ma.Multiaddr) wire.Queue {
 	}
 	a.queues++
 	q := newQueue(p, a)
-	q.free = remote != nil && manet.IsIPLoopback(remote) && p.upload == nil && a.limit == nil
+	q.unmetered = remote != nil && manet.IsIPLoopback(remote) && p.upload == nil && a.limit == nil
 	return q
 }
 

@@ -135,7 +135,8 @@ func TestAMissingBlockIsRefusedOrAwaited(t *testing.T) {
 		p.Stored(store.put(name))
 	}
 	wantReplies(t, q, "have awaited")
-	if q.Close(); len(p.accounts)+len(p.lingering) > 0 {
+	q.Close()
+	if len(p.accounts)+len(p.lingering) > 0 {
 		t.Error("a closed queue left state behind")
 	}
 }
@@ -159,7 +160,8 @@ func TestAPeersStreamsShareItsThousandWants(t *testing.T) {
 		if !first.Want(extra) {
 			t.Error("a patient want was refused")
 		}
-		if extra.CID = store.put("too late"); first.Want(extra) {
+		extra.CID = store.put("too late")
+		if first.Want(extra) {
 			t.Error("patience made room")
 		}
 	})
@@ -245,7 +247,8 @@ func TestAPeerThatDoesNotReadPinsOnlyItsOwnBlocks(t *testing.T) {
 		synctest.Wait()
 		q := p.Open("other", nil)
 		q.Want(request(id("block"), scheduler.Urgency{}))
-		if wantReplies(t, q, "block"); held.Load() != heldBlocksEach {
+		wantReplies(t, q, "block")
+		if held.Load() != heldBlocksEach {
 			t.Errorf("it holds %d blocks", held.Load())
 		}
 	})
@@ -273,7 +276,8 @@ func TestNewsOfARootGoesOnlyToThoseWhoNamedIt(t *testing.T) {
 		t.Errorf("the outsider heard %+v; the fetch met %v", n, met)
 	}
 	fetch.End()
-	if r, _ = second.Next(false); *r.News.Fetching {
+	r, _ = second.Next(false)
+	if *r.News.Fetching {
 		t.Error("the end of the fetch was not announced")
 	}
 	for _, q := range []wire.Queue{first, second, outsider} {

@@ -13,33 +13,33 @@ import (
 	"github.com/tensorswap/tswap/scheduler"
 )
 
-// maxNotes bounds the short replies waiting for a peer. Past it, the peer's
-// wants are not read until it reads its answers.
-const maxNotes = 2048
+// maxShortReplies bounds the replies other than blocks that wait for a peer. Past it,
+// the peer's wants are not read until it reads its answers.
+const maxShortReplies = 2048
 
 // queue implements wire.Queue. A want is either ready, with its block here, or
-// lingering.
+// lingering: kept until its block is stored.
 type queue struct {
 	p       *Provider
 	account *account
 	ctx     context.Context
 	cancel  context.CancelFunc
-	// free is set if what the peer is sent uses up neither an uplink nor a limit.
-	free bool
+	// unmetered is set if what the peer is sent uses up neither an uplink nor a limit.
+	unmetered bool
 	// reader is nil unless the store has one. It is released whenever the queue runs dry.
 	reader *blockstore.Reader
 
 	// The rest is guarded by p.mu.
-	work, room *sync.Cond
-	closed     bool
-	hold       bool
-	wants      map[cid.Cid]*want
-	ready      scheduler.Queue[cid.Cid]
-	lingering  map[cid.Cid]struct{}
-	arrivals   uint64
-	notes      []wire.Reply
-	tensors    tensors
-	joins      map[cid.Cid]*join
+	work, room   *sync.Cond
+	closed       bool
+	hold         bool
+	wants        map[cid.Cid]*want
+	ready        scheduler.Queue[cid.Cid]
+	lingering    map[cid.Cid]struct{}
+	arrivals     uint64
+	shortReplies []wire.Reply
+	tensors      tensors
+	joins        map[cid.Cid]*join
 }
 
 type want struct {
@@ -64,20 +64,22 @@ func newQueue(p *Provider, a *account) *queue {
 }
 
 func (q *queue) Want(r wire.Request) bool {
-	have := !r.Linger && !r.Probe && q.likely(r.CID) || q.has(r.CID)
+	have := !r.Linger && !r.Probe && q.probablyHas(r.CID) || q.has(r.CID)
 	if !q.admit(r, have) {
 		return false
 	}
-	// The block may have come in between the look and the lingering.
+	// The block may have been stored after the lookup, but before the want began to
+	// linger.
 	if !have && r.Linger && q.has(r.CID) {
 		q.p.Stored(r.CID)
 	}
 	return true
 }
 
-// likely reports whether c need not be looked up on arrival as well as when it is read:
-// the store probably has it, and many wants are ahead. If it is missing, it is refused then.
-func (q *queue) likely(c cid.Cid) bool {
+// probablyHas reports whether to skip the lookup of c when its want arrives, which is
+// worth it when the store probably has it and many wants are ahead. A block that is
+// missing after all is refused when it is read.
+func (q *queue) probablyHas(c cid.Cid) bool {
 	const many = 16
 	store, guesses := q.p.cfg.Store.(interface{ Likely(cid.Cid) bool })
 	q.p.mu.Lock()
@@ -94,22 +96,23 @@ func (q *queue) has(c cid.Cid) bool {
 	return have && err == nil
 }
 
+// admit answers or queues a want. It reports false if there was no room for it.
 func (q *queue) admit(r wire.Request, have bool) bool {
 	q.p.mu.Lock()
 	defer q.p.mu.Unlock()
-	for len(q.notes) >= maxNotes && !q.closed {
+	for len(q.shortReplies) >= maxShortReplies && !q.closed {
 		q.room.Wait()
 	}
 	if old := q.wants[r.CID]; old != nil && !old.Probe {
-		r.Probe = false // asking whether does not take back asking for
+		r.Probe = false // a probe does not replace a want for the block itself
 	}
 	switch {
 	case have && r.Probe:
 		q.drop(r.CID)
-		q.note(wire.Reply{Kind: wire.ReplyHave, CID: r.CID})
+		q.addShortReply(wire.Reply{Kind: wire.ReplyHave, CID: r.CID})
 		return true
 	case !have && r.DontHave:
-		q.note(wire.Reply{Kind: wire.ReplyDontHave, CID: r.CID})
+		q.addShortReply(wire.Reply{Kind: wire.ReplyDontHave, CID: r.CID})
 	}
 	if !have && !r.Linger {
 		q.drop(r.CID)
@@ -129,7 +132,7 @@ func (q *queue) admit(r wire.Request, have bool) bool {
 	}
 	if !q.makeRoom(r.Patience) {
 		if have || !r.DontHave {
-			q.note(wire.Reply{Kind: wire.ReplyDontHave, CID: r.CID})
+			q.addShortReply(wire.Reply{Kind: wire.ReplyDontHave, CID: r.CID})
 		}
 		return false
 	}
@@ -171,7 +174,7 @@ func (q *queue) makeRoom(patience time.Duration) bool {
 }
 
 func (q *queue) enqueue(w *want) {
-	q.ready.Push(w.CID, q.tensors.adopt(w), w.arrival, time.Now())
+	q.ready.Push(w.CID, q.tensors.attach(w), w.arrival, time.Now())
 	q.work.Signal()
 }
 
@@ -190,7 +193,8 @@ func (q *queue) stopLingering(c cid.Cid) {
 	}
 	delete(q.lingering, c)
 	key := string(c.Hash())
-	if delete(q.p.lingering[key], q); len(q.p.lingering[key]) == 0 {
+	delete(q.p.lingering[key], q)
+	if len(q.p.lingering[key]) == 0 {
 		delete(q.p.lingering, key)
 	}
 }
@@ -200,7 +204,7 @@ func (q *queue) found(c cid.Cid) {
 	w := q.wants[c]
 	if w.Probe {
 		q.drop(c)
-		q.note(wire.Reply{Kind: wire.ReplyHave, CID: c})
+		q.addShortReply(wire.Reply{Kind: wire.ReplyHave, CID: c})
 		return
 	}
 	q.stopLingering(c)
@@ -215,14 +219,15 @@ func (q *queue) drop(c cid.Cid) {
 	delete(q.wants, c)
 	q.ready.Remove(c)
 	q.stopLingering(c)
-	q.tensors.release(w)
+	q.tensors.detach(w)
 	q.account.wants--
 	q.room.Broadcast()
 }
 
-func (q *queue) note(r wire.Reply) {
+// addShortReply queues a reply that goes ahead of all blocks.
+func (q *queue) addShortReply(r wire.Reply) {
 	if !q.closed {
-		q.notes = append(q.notes, r)
+		q.shortReplies = append(q.shortReplies, r)
 		q.work.Signal()
 	}
 }
@@ -250,13 +255,14 @@ func (q *queue) Hold(hold bool) {
 
 func (q *queue) Close() {
 	q.cancel()
-	q.release()
+	q.releaseReader()
 	q.p.mu.Lock()
 	defer q.p.mu.Unlock()
 	if q.closed {
 		return
 	}
-	q.closed, q.notes = true, nil
+	q.closed = true
+	q.shortReplies = nil
 	for c := range q.wants {
 		q.drop(c)
 	}
@@ -264,7 +270,8 @@ func (q *queue) Close() {
 		q.leave(root)
 	}
 	q.account.described -= q.tensors.size
-	if q.account.queues--; q.account.queues == 0 {
+	q.account.queues--
+	if q.account.queues == 0 {
 		delete(q.p.accounts, q.account.id)
 	}
 	q.work.Broadcast()

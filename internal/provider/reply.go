@@ -17,13 +17,13 @@ const throttleMemory = 5 * time.Second
 
 func (q *queue) Next(wait bool) (wire.Reply, bool) {
 	for {
-		note, w, ok := q.pop(false)
+		short, w, ok := q.pop(false)
 		if !ok {
-			q.release()
-			note, w, ok = q.pop(wait)
+			q.releaseReader()
+			short, w, ok = q.pop(wait)
 		}
 		if !ok || w == nil {
-			return note, ok
+			return short, ok
 		}
 		if !q.reserve() {
 			return wire.Reply{}, false
@@ -33,7 +33,8 @@ func (q *queue) Next(wait bool) (wire.Reply, bool) {
 			r := wire.Reply{Kind: wire.ReplyBlock, CID: w.CID, Data: data}
 			if w.Base.Defined() {
 				if base, err := q.p.cfg.Store.Read(w.Base, wire.Alloc); err == nil {
-					r.Base, r.BaseData = w.Base, base
+					r.Base = w.Base
+					r.BaseData = base
 				}
 			}
 			return r, true
@@ -54,12 +55,12 @@ func (q *queue) read(c cid.Cid) ([]byte, error) {
 	}
 	data, err := q.reader.Read(c, wire.Alloc)
 	if q.ctx.Err() != nil { // Close may have come first, and Next may not be called again
-		q.release()
+		q.releaseReader()
 	}
 	return data, err
 }
 
-func (q *queue) release() {
+func (q *queue) releaseReader() {
 	if q.reader != nil {
 		q.reader.Release()
 	}
@@ -70,17 +71,17 @@ func (q *queue) pop(wait bool) (wire.Reply, *want, bool) {
 	q.p.mu.Lock()
 	defer q.p.mu.Unlock()
 	for !q.closed {
-		if len(q.notes) > 0 {
-			note := q.notes[0]
-			q.notes = q.notes[1:]
+		if len(q.shortReplies) > 0 {
+			short := q.shortReplies[0]
+			q.shortReplies = q.shortReplies[1:]
 			q.room.Broadcast()
-			return note, nil, true
+			return short, nil, true
 		}
 		if news := q.news(); news != nil {
 			return wire.Reply{Kind: wire.ReplyNews, News: news}, nil, true
 		}
 		if c, _, ok := q.ready.Peek(time.Now()); ok && !q.hold {
-			w := q.tensors.first(q.wants[c])
+			w := q.tensors.firstNeeded(q.wants[c])
 			q.drop(w.CID)
 			return wire.Reply{}, w, true
 		}
@@ -92,11 +93,13 @@ func (q *queue) pop(wait bool) (wire.Reply, *want, bool) {
 	return wire.Reply{}, nil, false
 }
 
+// reserve waits until the queue may hold one more block in memory. It reports false if
+// the queue has closed.
 func (q *queue) reserve() bool {
-	if q.account.held.Acquire(q.ctx, 1) != nil {
+	if err := q.account.held.Acquire(q.ctx, 1); err != nil {
 		return false
 	}
-	if q.p.held.Acquire(q.ctx, 1) != nil {
+	if err := q.p.held.Acquire(q.ctx, 1); err != nil {
 		q.account.held.Release(1)
 		return false
 	}
@@ -126,32 +129,33 @@ func (q *queue) Meter(w io.Writer) io.Writer {
 	if q.account.limit == nil && q.p.upload == nil {
 		return w
 	}
-	return &limited{q, w}
+	return &limitedWriter{q, w}
 }
 
-// limited writes under the peer's limit and the node's.
-type limited struct {
+// limitedWriter writes under the peer's limit and the node's.
+type limitedWriter struct {
 	q *queue
 	w io.Writer
 }
 
-func (l *limited) Write(b []byte) (int, error) {
+func (l *limitedWriter) Write(b []byte) (int, error) {
 	written := 0
 	for written < len(b) {
 		n := l.q.p.upload.Slice(l.q.account.limit.Slice(len(b) - written))
-		if err := l.q.take(n); err != nil {
+		if err := l.q.waitForTokens(n); err != nil {
 			return written, err
 		}
 		n, err := l.w.Write(b[written : written+n])
-		if written += n; err != nil {
+		written += n
+		if err != nil {
 			return written, err
 		}
 	}
 	return written, nil
 }
 
-// take waits until n bytes may go to the peer.
-func (q *queue) take(n int) error {
+// waitForTokens waits until n bytes may go to the peer.
+func (q *queue) waitForTokens(n int) error {
 	a := q.account
 	if err := a.turn.Acquire(q.ctx, 1); err != nil {
 		return err
@@ -162,21 +166,21 @@ func (q *queue) take(n int) error {
 		return err
 	}
 	if waited > 0 {
-		q.slowed()
+		q.reportThrottled()
 	}
 	_, err = q.p.upload.Wait(q.ctx, n)
 	return err
 }
 
-// slowed tells both the peer and the operator when the peer's own limit starts
-// to bite: neither could tell it from a slow link.
-func (q *queue) slowed() {
+// reportThrottled tells the peer and the operator when the peer's own limit starts to
+// slow it. Neither could otherwise tell that from a slow link.
+func (q *queue) reportThrottled() {
 	q.p.mu.Lock()
 	a := q.account
 	fresh := time.Since(a.throttled) > throttleMemory
 	a.throttled = time.Now()
 	if fresh {
-		q.note(wire.Reply{Kind: wire.ReplyThrottled, Rate: a.rate})
+		q.addShortReply(wire.Reply{Kind: wire.ReplyThrottled, Rate: a.rate})
 	}
 	q.p.mu.Unlock()
 	if fresh {

@@ -31,14 +31,15 @@ type event struct {
 	claimed bool
 }
 
+// join is one peer's membership of a swarm.
 type join struct {
 	swarm    *swarm
 	addrs    []ma.Multiaddr
 	fetching bool
 	// What the peer has yet to hear.
-	read      int
-	ourStatus bool
-	peers     []peer.AddrInfo
+	read      int             // the position in swarm.log
+	statusDue bool            // whether this node is fetching the root
+	peers     []peer.AddrInfo // others on the root
 }
 
 func (p *Provider) swarm(root cid.Cid) *swarm {
@@ -50,6 +51,7 @@ func (p *Provider) swarm(root cid.Cid) *swarm {
 	return s
 }
 
+// prune forgets a swarm that has nobody left.
 func (p *Provider) prune(root cid.Cid) {
 	if s := p.swarms[root]; len(s.joins)+len(s.fetches) == 0 {
 		delete(p.swarms, root)
@@ -59,12 +61,12 @@ func (p *Provider) prune(root cid.Cid) {
 func (q *queue) Join(root cid.Cid, fetching bool) {
 	addrs := q.p.cfg.Addrs(q.account.id)
 	for _, f := range q.join(root, fetching, addrs) {
-		f.met(q.account.id)
+		f.onLeecher(q.account.id)
 	}
 }
 
-// join returns the local fetches that should meet the peer.
-func (q *queue) join(root cid.Cid, fetching bool, addrs []ma.Multiaddr) (meet []*Fetch) {
+// join records the peer in the swarm, and returns the local fetches to tell of it.
+func (q *queue) join(root cid.Cid, fetching bool, addrs []ma.Multiaddr) (fetches []*Fetch) {
 	q.p.mu.Lock()
 	defer q.p.mu.Unlock()
 	j := q.joins[root]
@@ -73,24 +75,27 @@ func (q *queue) join(root cid.Cid, fetching bool, addrs []ma.Multiaddr) (meet []
 	}
 	if j == nil {
 		j = &join{swarm: q.p.swarm(root)}
-		q.joins[root], j.swarm.joins[q] = j, j
+		q.joins[root] = j
+		j.swarm.joins[q] = j
 		q.account.joins++
 	}
-	j.addrs, j.fetching = addrs, fetching
+	j.addrs = addrs
+	j.fetching = fetching
 	if !fetching {
 		return nil
 	}
-	j.read, j.ourStatus = 0, true
-	// A fleet spares the seeder's uplink. Where that is free, fellows only cost each
-	// other handshakes, buffers and announcements.
-	if !q.free {
+	j.read = 0
+	j.statusDue = true
+	// Peers are introduced to spare this node's uplink. Where sending is free, that
+	// would only cost them handshakes, buffers and announcements.
+	if !q.unmetered {
 		j.peers = j.swarm.others(q.account.id)
 	}
 	q.work.Signal()
 	for f := range j.swarm.fetches {
-		meet = append(meet, f)
+		fetches = append(fetches, f)
 	}
-	return meet
+	return fetches
 }
 
 // others returns a random few of the peers on the root, except id.
@@ -124,16 +129,18 @@ func (q *queue) leave(root cid.Cid) {
 func (q *queue) news() *wire.News {
 	for root, j := range q.joins {
 		unread := j.swarm.log[j.read:]
-		if !j.fetching || !j.ourStatus && len(unread) == 0 {
+		if !j.fetching || !j.statusDue && len(unread) == 0 {
 			continue
 		}
 		n := &wire.News{Root: root, Peers: j.peers}
-		if j.ourStatus {
+		if j.statusDue {
 			n.Fetching = new(len(j.swarm.fetches) > 0)
 		}
-		j.ourStatus, j.peers = false, nil
+		j.statusDue = false
+		j.peers = nil
 		for _, e := range unread[:min(len(unread), newsPerReply)] {
-			if j.read++; e.claimed {
+			j.read++
+			if e.claimed {
 				n.Claimed = append(n.Claimed, e.cid)
 			} else {
 				n.Have = append(n.Have, e.cid)
@@ -146,28 +153,28 @@ func (q *queue) news() *wire.News {
 
 // Fetch publishes the progress of one local fetch to the peers on its root.
 type Fetch struct {
-	p     *Provider
-	root  cid.Cid
-	swarm *swarm
-	met   func(peer.ID)
+	p         *Provider
+	root      cid.Cid
+	swarm     *swarm
+	onLeecher func(peer.ID)
 }
 
 // Fetching announces that this node has begun to fetch root. It returns the
-// peers known to be fetching it too, and calls met with each that comes later.
-func (p *Provider) Fetching(root cid.Cid, met func(peer.ID)) (*Fetch, []peer.ID) {
+// peers known to be fetching it too, and calls onLeecher with each that comes later.
+func (p *Provider) Fetching(root cid.Cid, onLeecher func(peer.ID)) (*Fetch, []peer.ID) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	f := &Fetch{p: p, root: root, swarm: p.swarm(root), met: met}
+	f := &Fetch{p: p, root: root, swarm: p.swarm(root), onLeecher: onLeecher}
 	f.swarm.fetches[f] = struct{}{}
-	var fellows []peer.ID
+	var leechers []peer.ID
 	for q, j := range f.swarm.joins {
-		j.ourStatus = true
+		j.statusDue = true
 		q.work.Signal()
 		if j.fetching {
-			fellows = append(fellows, q.account.id)
+			leechers = append(leechers, q.account.id)
 		}
 	}
-	return f, fellows
+	return f, leechers
 }
 
 // Have announces a block that can now be served.
@@ -196,12 +203,14 @@ func (f *Fetch) publish(e event) {
 func (f *Fetch) End() {
 	f.p.mu.Lock()
 	defer f.p.mu.Unlock()
-	if delete(f.swarm.fetches, f); len(f.swarm.fetches) > 0 {
+	delete(f.swarm.fetches, f)
+	if len(f.swarm.fetches) > 0 {
 		return
 	}
 	f.swarm.log = nil
 	for q, j := range f.swarm.joins {
-		j.read, j.ourStatus = 0, true
+		j.read = 0
+		j.statusDue = true
 		q.work.Signal()
 	}
 	f.p.prune(f.root)

@@ -64,6 +64,7 @@ func (q *queue) Describe(d *wire.Tensor) error {
 	return nil
 }
 
+// requeue recomputes the urgency of t's ready wants.
 func (q *queue) requeue(t *tensor) {
 	for _, c := range t.chunks {
 		if q.ready.Has(c) {
@@ -77,7 +78,8 @@ func (ts *tensors) describe(d *wire.Tensor) (*tensor, error) {
 		return nil, err
 	}
 	if ts.byID == nil {
-		ts.byID, ts.byChunk = make(map[string]*tensor), make(map[cid.Cid]*tensor)
+		ts.byID = make(map[string]*tensor)
+		ts.byChunk = make(map[cid.Cid]*tensor)
 	}
 	t := ts.byID[d.ID]
 	if t == nil {
@@ -88,7 +90,8 @@ func (ts *tensors) describe(d *wire.Tensor) (*tensor, error) {
 		ts.size -= t.cost()
 		ts.age.MoveToBack(t.age)
 	}
-	t.urgency, t.after = d.Urgency, len(d.After)
+	t.urgency = d.Urgency
+	t.after = len(d.After)
 	for _, c := range d.Chunks {
 		if !c.Received && ts.byChunk[c.CID] != t {
 			ts.byChunk[c.CID] = t
@@ -111,11 +114,12 @@ func (ts *tensors) forget(t *tensor) {
 	ts.size -= t.cost()
 }
 
-// adopt files a ready want under its tensor, if it has one, and returns the
+// attach files a ready want under its tensor, if it has one, and returns the
 // urgency with which to serve it.
-func (ts *tensors) adopt(w *want) scheduler.Urgency {
-	ts.release(w)
-	if w.tensor = ts.byChunk[w.CID]; w.tensor == nil {
+func (ts *tensors) attach(w *want) scheduler.Urgency {
+	ts.detach(w)
+	w.tensor = ts.byChunk[w.CID]
+	if w.tensor == nil {
 		return w.Urgency
 	}
 	w.tensor.ready.Push(w, scheduler.Urgency{}, w.arrival, time.Time{})
@@ -124,16 +128,16 @@ func (ts *tensors) adopt(w *want) scheduler.Urgency {
 	return u
 }
 
-func (ts *tensors) release(w *want) {
+func (ts *tensors) detach(w *want) {
 	if w.tensor != nil {
 		w.tensor.ready.Remove(w)
 		w.tensor = nil
 	}
 }
 
-// first returns w, or a want that must go before it because w's tensor depends
-// on that want's. So a dependency inherits the urgency of what needs it.
-func (ts *tensors) first(w *want) *want {
+// firstNeeded returns w or, if w's tensor depends on one that has wants ready, one of
+// those. So a dependency inherits the urgency of what needs it.
+func (ts *tensors) firstNeeded(w *want) *want {
 	if w.tensor == nil {
 		return w
 	}

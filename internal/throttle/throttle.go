@@ -80,7 +80,8 @@ type reader struct {
 
 func (r *reader) Read(b []byte) (int, error) {
 	n, err := r.r.Read(b[:r.limit.Slice(len(b))])
-	if _, waitErr := r.limit.Wait(r.ctx, n); err == nil {
+	_, waitErr := r.limit.Wait(r.ctx, n)
+	if err == nil {
 		err = waitErr
 	}
 	return n, err

@@ -6,9 +6,9 @@ import (
 	"unsafe"
 )
 
-// Blocks are a power of two long, or that and a few bytes of dag-pb wrapping,
-// so each class of buffer is a power of two and some slack. Past a few pages
-// the allocator rounds up by less than this anyway.
+// A block's length is usually a power of two, or a few bytes more with its dag-pb
+// wrapping. So each size class of buffer is a power of two plus some slack. For buffers
+// of more than a few pages the slack is small beside the allocator's own rounding.
 const (
 	slack    = 512
 	minClass = 9

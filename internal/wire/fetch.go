@@ -1,6 +1,7 @@
-// Package wire is the vocabulary that the wires share with the fetcher and the
-// provider. A wire only encodes, decodes and owns streams: what to ask for is
-// decided behind a [Receiver], and what to send behind a [Queue].
+// Package wire holds the types that the wires (Bitswap, TensorSwap, HTTP) share with the
+// exchange and the provider. A wire owns its streams, with their encoding and flow
+// control. What to ask for is decided behind a [Receiver], and which block to send next
+// behind a [Queue].
 package wire
 
 import (

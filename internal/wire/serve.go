@@ -20,7 +20,8 @@ type Request struct {
 	Want
 	// DontHave asks for an answer if the block is not here.
 	DontHave bool
-	// Linger keeps the want, should the block be missing, until it turns up.
+	// Linger keeps the want if the block is missing, and answers it when the block is
+	// stored.
 	Linger bool
 	// Patience is how long the want may wait for room among the peer's MaxWants.
 	// A want that finds none is answered with DontHave.

@@ -12,20 +12,20 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
-// writeTimeout frees what a peer holds up by not reading. It is time for one
-// block at 20 kB/s.
+// writeTimeout bounds how long a peer that does not read can hold our buffers. It is
+// enough for one block at 20 kB/s.
 const writeTimeout = time.Minute
 
 // Patient wraps a stream so that a write fails once the peer has left it
 // unread for too long.
-func Patient(s network.Stream) io.Writer { return &patient{s: s} }
+func Patient(s network.Stream) io.Writer { return &deadlineWriter{s: s} }
 
-type patient struct {
+type deadlineWriter struct {
 	s       network.Stream
 	renewed time.Time
 }
 
-func (p *patient) Write(b []byte) (int, error) {
+func (p *deadlineWriter) Write(b []byte) (int, error) {
 	if now := time.Now(); now.Sub(p.renewed) > time.Second {
 		p.renewed = now
 		_ = p.s.SetWriteDeadline(now.Add(writeTimeout)) // on a dead stream the write fails too
@@ -77,8 +77,8 @@ func (o *Streams) Close() {
 	o.running.Wait()
 }
 
-// Blame marks the error that ended a stream with ErrRefused if it was the peer
-// that ended it, and only it.
+// Blame wraps the error that ended a stream in ErrRefused if the peer ended the stream
+// and left the connection up.
 func Blame(s network.Stream, err error) error {
 	var reset *network.StreamError
 	byPeer := errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.As(err, &reset) && reset.Remote

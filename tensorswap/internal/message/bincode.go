@@ -41,7 +41,8 @@ func (e encoder) bool(v bool) encoder {
 }
 
 func (e encoder) optionalCID(c cid.Cid) encoder {
-	if e = e.bool(c.Defined()); c.Defined() {
+	e = e.bool(c.Defined())
+	if c.Defined() {
 		e = e.cid(c)
 	}
 	return e

@@ -89,8 +89,11 @@ func (m *EncodedBlock) encode(e encoder) encoder {
 }
 
 func (m *EncodedBlock) decode(d *decoder) {
-	m.CID, m.Encoding, m.Base = d.cid(), d.u8(), d.optionalCID()
-	if m.Size = d.u32(); m.Size > MaxBlockSize {
+	m.CID = d.cid()
+	m.Encoding = d.u8()
+	m.Base = d.optionalCID()
+	m.Size = d.u32()
+	if m.Size > MaxBlockSize {
 		d.fail(tooLong("decoded block", uint64(m.Size), MaxBlockSize))
 	}
 }
@@ -120,7 +123,10 @@ func (m *PeerExchange) decode(d *decoder) {
 }
 
 func (m *Join) encode(e encoder) encoder { return e.cid(m.Root).bool(m.Fetching) }
-func (m *Join) decode(d *decoder)        { m.Root, m.Fetching = d.cid(), d.bool() }
+func (m *Join) decode(d *decoder) {
+	m.Root = d.cid()
+	m.Fetching = d.bool()
+}
 
 func (m *Leave) encode(e encoder) encoder { return e.cid(m.Root) }
 func (m *Leave) decode(d *decoder)        { m.Root = d.cid() }

@@ -20,14 +20,14 @@ const (
 	bufferSize = 32 << 10
 )
 
-// A carrier is a message whose last field is a block's data. Its encode and
-// decode methods stop before that field, which framing handles without a copy.
-type carrier interface{ data() *[]byte }
+// A blockMessage is a message whose last field is a block's data. Its encode and decode
+// methods stop before that field, which framing handles without a copy.
+type blockMessage interface{ data() *[]byte }
 
 // Append appends m to dst as one whole frame.
 func Append(dst []byte, m Message) []byte {
 	dst = AppendHead(dst, m)
-	if c, ok := m.(carrier); ok {
+	if c, ok := m.(blockMessage); ok {
 		dst = append(dst, *c.data()...)
 	}
 	return dst
@@ -39,7 +39,7 @@ func AppendHead(dst []byte, m Message) []byte {
 	start := len(dst)
 	e := m.encode(append(dst, make([]byte, headerSize)...))
 	omitted := 0
-	if c, ok := m.(carrier); ok {
+	if c, ok := m.(blockMessage); ok {
 		omitted = len(*c.data())
 		e = e.length(omitted)
 	}
@@ -111,7 +111,7 @@ func (r *Reader) frame() (Message, error) {
 		return nil, err
 	}
 	m := empty(t)
-	if c, ok := m.(carrier); ok {
+	if c, ok := m.(blockMessage); ok {
 		return m, r.block(m, c.data(), size)
 	}
 	r.src.ahead = bufferSize
@@ -124,7 +124,8 @@ func (r *Reader) frame() (Message, error) {
 		return nil, err
 	}
 	d := decoder{rest: payload}
-	if m.decode(&d); len(d.rest) > 0 {
+	m.decode(&d)
+	if len(d.rest) > 0 {
 		return nil, invalid("%d bytes follow a message of type %d", len(d.rest), t)
 	}
 	return m, d.err
@@ -137,7 +138,8 @@ func (r *Reader) header() (Type, int, error) {
 		return 0, 0, err
 	}
 	// The version comes first: another one may have other sizes.
-	frame, version := binary.BigEndian.Uint32(h), h[prefixSize]
+	frame := binary.BigEndian.Uint32(h)
+	version := h[prefixSize]
 	switch {
 	case frame > 0 && version != Version:
 		return 0, 0, fmt.Errorf("%w: the peer sent %d, and this node speaks %d", ErrVersion, version, Version)
@@ -150,7 +152,8 @@ func (r *Reader) header() (Type, int, error) {
 		return 0, 0, err
 	}
 	size := frame - envelopeSize
-	field, vector := binary.LittleEndian.Uint32(h[6:]), binary.LittleEndian.Uint64(h[10:])
+	field := binary.LittleEndian.Uint32(h[6:])
+	vector := binary.LittleEndian.Uint64(h[10:])
 	if field != size || vector != uint64(size) {
 		return 0, 0, invalid("the payload's lengths disagree: %d, %d and %d", size, field, vector)
 	}
@@ -177,7 +180,7 @@ func (r *Reader) payload(n int) ([]byte, error) {
 	return b.Bytes(), err
 }
 
-// block reads the size bytes of a carrier's payload.
+// block reads the size bytes of a blockMessage's payload.
 func (r *Reader) block(m Message, data *[]byte, size int) error {
 	head, err := r.buf.Peek(min(size, maxBlockHead))
 	if err != nil {
@@ -185,7 +188,8 @@ func (r *Reader) block(m Message, data *[]byte, size int) error {
 	}
 	d := decoder{rest: head}
 	m.decode(&d)
-	n, used := d.u64(), len(head)-len(d.rest)
+	n := d.u64()
+	used := len(head) - len(d.rest)
 	switch {
 	case d.err != nil:
 		return d.err

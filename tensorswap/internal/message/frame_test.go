@@ -70,7 +70,7 @@ func messages() *rapid.Generator[Message] {
 	return rapid.Custom(func(t *rapid.T) Message {
 		m := empty(rapid.SampledFrom(types).Draw(t, "type"))
 		fill(t, reflect.ValueOf(m).Elem())
-		if c, ok := m.(carrier); ok {
+		if c, ok := m.(blockMessage); ok {
 			size := rapid.SampledFrom([]int{0, 1, 4096, bufferSize - 1, bufferSize, 3 * bufferSize}).Draw(t, "size")
 			*c.data() = bytes.Repeat([]byte("0123456"), size/7+1)[:size]
 		}
@@ -104,7 +104,7 @@ func TestStreamsRoundTripHoweverTheyAreCut(t *testing.T) {
 func TestHeadThenDataIsAFrame(t *testing.T) {
 	for name, m := range samples() {
 		got := AppendHead([]byte("before"), m)
-		if c, ok := m.(carrier); ok {
+		if c, ok := m.(blockMessage); ok {
 			got = append(got, *c.data()...)
 		}
 		if !bytes.Equal(got, Append([]byte("before"), m)) {

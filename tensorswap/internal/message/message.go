@@ -192,4 +192,7 @@ func (m *Cancel) encode(e encoder) encoder { return e.cid(m.CID) }
 func (m *Cancel) decode(d *decoder)        { m.CID = d.cid() }
 
 func (m *Progress) encode(e encoder) encoder { return e.u64(m.Blocks).u64(m.Bytes) }
-func (m *Progress) decode(d *decoder)        { m.Blocks, m.Bytes = d.u64(), d.u64() }
+func (m *Progress) decode(d *decoder) {
+	m.Blocks = d.u64()
+	m.Bytes = d.u64()
+}

@@ -40,8 +40,13 @@ func (m *Seal) encode(e encoder) encoder {
 }
 
 func (m *Seal) decode(d *decoder) {
-	m.Count, m.Content, m.Signature = d.u32(), d.optionalCID(), d.bytes("signature", MaxSignatureSize)
+	m.Count = d.u32()
+	m.Content = d.optionalCID()
+	m.Signature = d.bytes("signature", MaxSignatureSize)
 }
 
 func (m *Receipt) encode(e encoder) encoder { return e.u8(m.Status).string(m.Reason) }
-func (m *Receipt) decode(d *decoder)        { m.Status, m.Reason = d.u8(), d.string("reason", MaxReasonSize) }
+func (m *Receipt) decode(d *decoder) {
+	m.Status = d.u8()
+	m.Reason = d.string("reason", MaxReasonSize)
+}

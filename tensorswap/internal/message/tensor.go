@@ -145,7 +145,8 @@ func byteSize(shape []uint64, size uint64) (uint64, bool) {
 	}
 	for _, dim := range shape {
 		var carry uint64
-		if carry, size = bits.Mul64(size, dim); carry != 0 {
+		carry, size = bits.Mul64(size, dim)
+		if carry != 0 {
 			return 0, false
 		}
 	}
@@ -229,7 +230,9 @@ func (m *TensorMetadata) encode(e encoder) encoder {
 }
 
 func (m *TensorMetadata) decode(d *decoder) {
-	m.TensorID, m.Shape, m.DType = d.string("ID", MaxNameSize), d.shape(), d.dtype()
+	m.TensorID = d.string("ID", MaxNameSize)
+	m.Shape = d.shape()
+	m.DType = d.dtype()
 	m.Chunks = list(d, "chunk list", MaxEntries, minCID+17, func() ChunkInfo {
 		return ChunkInfo{CID: d.cid(), Offset: d.u64(), Size: d.u64(), Received: d.bool()}
 	})
@@ -251,7 +254,10 @@ func (m *Gradient) encode(e encoder) encoder {
 }
 
 func (m *Gradient) decode(d *decoder) {
-	m.ID, m.Data = d.string("ID", MaxNameSize), d.bytes("gradient", MaxGradientSize)
-	m.Shape, m.DType, m.Checksum = d.shape(), d.dtype(), d.u64()
+	m.ID = d.string("ID", MaxNameSize)
+	m.Data = d.bytes("gradient", MaxGradientSize)
+	m.Shape = d.shape()
+	m.DType = d.dtype()
+	m.Checksum = d.u64()
 	m.Metadata = GradientMeta{LearningRate: math.Float64frombits(d.u64()), BatchSize: d.u64(), Timestamp: d.u64()}
 }

@@ -18,15 +18,16 @@ const (
 	sampleTime  = 200 * time.Millisecond
 	sampleLife  = 2 * time.Second
 
-	// Compression starts when the link carries under startBelow of the codec's
-	// rate. It then speeds the stream by about half, so it stops only above
-	// stopAbove, where the codec is what holds the stream back.
+	// Compression starts when the link's rate is below startBelow times the codec's.
+	// Compressing speeds the stream up by about half, so it stops only above stopAbove,
+	// where the codec has become the bottleneck.
 	startBelow = 0.35
 	stopAbove  = 0.55
 
-	// loopbackPatience is how long a slow stream on loopback is taken for a process that
-	// is starting up or waiting for its disk, and not for a tunnel.
-	loopbackPatience = time.Second
+	// loopbackGrace is how long a stream on loopback may be slow before it is
+	// compressed. A short slow spell is a process starting up or waiting for its disk; a
+	// long one may be a tunnel.
+	loopbackGrace = time.Second
 
 	// assumedCodecRate, in bytes a second, stands in until there is a sample.
 	assumedCodecRate = 400e6
@@ -35,9 +36,9 @@ const (
 	codecSample = 512 << 10
 )
 
-// gauge measures one stream. A new stream compresses unless it is on loopback: a
+// streamRate measures one stream. A new stream compresses unless it is on loopback: a
 // wrong guess costs a few milliseconds on a fast link, and seconds on a slow one.
-type gauge struct {
+type streamRate struct {
 	fast     atomic.Bool
 	loopback bool
 
@@ -47,9 +48,10 @@ type gauge struct {
 	bytes               uint64
 }
 
-func (g *gauge) slow() bool { return !g.fast.Load() }
+func (g *streamRate) slow() bool { return !g.fast.Load() }
 
-func (g *gauge) sent(size int, now time.Time) {
+// sent counts the plain bytes of a block that is going out.
+func (g *streamRate) sent(size int, now time.Time) {
 	if g.total == 0 {
 		g.slowSince = now
 	}
@@ -61,28 +63,32 @@ func (g *gauge) sent(size int, now time.Time) {
 
 // acked takes a running total of bytes received, and returns a rate when a
 // sample is complete.
-func (g *gauge) acked(total uint64, now time.Time) (float64, bool) {
+func (g *streamRate) acked(total uint64, now time.Time) (float64, bool) {
 	if total <= g.acknowledged || total > g.total {
 		return 0, false
 	}
 	g.bytes += total - g.acknowledged
 	g.busy += now.Sub(g.since)
-	g.acknowledged, g.since = total, now
+	g.acknowledged = total
+	g.since = now
 	if g.bytes < sampleBytes && g.busy < sampleTime {
 		return 0, false
 	}
 	rate := float64(g.bytes) / max(g.busy, time.Microsecond).Seconds()
-	g.bytes, g.busy = 0, 0
+	g.bytes = 0
+	g.busy = 0
 	return rate, true
 }
 
-// pace decides for all of a host's streams, which share its processors.
-type pace struct {
-	mu      sync.Mutex
-	codec   float64
-	coded   int
-	coding  time.Duration
-	samples map[*gauge]sample
+// compressionPolicy decides which of a host's streams compress. It decides for all of
+// them, since they share the processors.
+type compressionPolicy struct {
+	mu   sync.Mutex
+	rate float64 // bytes a second, or 0 until measured
+	// The sample of the codec that is under way.
+	sampledBytes int
+	sampledTime  time.Duration
+	samples      map[*streamRate]sample
 }
 
 type sample struct {
@@ -90,33 +96,38 @@ type sample struct {
 	at   time.Time
 }
 
-func (p *pace) encoded(size int, took time.Duration) {
+// encoded takes the time that the codec needed for a block.
+func (p *compressionPolicy) encoded(size int, took time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.coded, p.coding = p.coded+size, p.coding+took; p.coded < codecSample {
+	p.sampledBytes = p.sampledBytes + size
+	p.sampledTime = p.sampledTime + took
+	if p.sampledBytes < codecSample {
 		return
 	}
-	// Averaging the cost, not the rate, keeps a run of zeros from flattering it.
-	p.codec = 1 / (0.8/p.codecRate() + 0.2*p.coding.Seconds()/float64(p.coded))
-	p.coded, p.coding = 0, 0
+	// Average the time for a byte, not the rate, so that a fast run of zeros counts for
+	// little.
+	p.rate = 1 / (0.8/p.codecRate() + 0.2*p.sampledTime.Seconds()/float64(p.sampledBytes))
+	p.sampledBytes = 0
+	p.sampledTime = 0
 }
 
-func (p *pace) codecRate() float64 {
-	if p.codec == 0 {
+func (p *compressionPolicy) codecRate() float64 {
+	if p.rate == 0 {
 		return assumedCodecRate
 	}
-	return p.codec
+	return p.rate
 }
 
 // report takes a stream's rate and sets whether it compresses. Fifty streams
 // that are each slow because they share one fast link must not all compress, so
 // a stream is judged together with all others of about its speed or less. A
 // slow peer beside a fast one is judged alone.
-func (p *pace) report(g *gauge, rate float64, now time.Time) {
+func (p *compressionPolicy) report(g *streamRate, rate float64, now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.samples == nil {
-		p.samples = make(map[*gauge]sample)
+		p.samples = make(map[*streamRate]sample)
 	}
 	p.samples[g] = sample{rate, now}
 	var together float64
@@ -130,7 +141,7 @@ func (p *pace) report(g *gauge, rate float64, now time.Time) {
 		g.slowSince = now
 	}
 	switch {
-	case share < startBelow && g.loopback && (now.Sub(g.slowSince) < loopbackPatience || processorsBusy()):
+	case share < startBelow && g.loopback && (now.Sub(g.slowSince) < loopbackGrace || processorsBusy()):
 		// Nothing but the processors is slow here, and the codec would need those.
 		g.fast.Store(true)
 	case share < startBelow:
@@ -140,7 +151,7 @@ func (p *pace) report(g *gauge, rate float64, now time.Time) {
 	}
 }
 
-func (p *pace) forget(g *gauge) {
+func (p *compressionPolicy) forget(g *streamRate) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.samples, g)
