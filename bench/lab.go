@@ -91,7 +91,12 @@ type seeder struct {
 func (l *lab) seeder(t tool, uplink int64, models ...*model) *seeder {
 	s := &seeder{refs: map[*model]string{}}
 	s.load = sync.OnceValue(func() (err error) {
-		if s.host, s.node, err = place(l.rig, t, l.network, uplink); err != nil {
+		if l.network != nil {
+			if s.host, err = l.rig.Host(l.network, uplink); err != nil {
+				return err
+			}
+		}
+		if s.node, err = t.node(l.rig, s.host); err != nil {
 			return err
 		}
 		for _, m := range models {
@@ -119,15 +124,4 @@ func (s *seeder) sources() (paths []string) {
 		return append(paths, n.Repo)
 	}
 	return paths
-}
-
-// place makes a node on a new host of the network, or on loopback if that is nil.
-func place(r *rig.Rig, t tool, network *rig.Network, uplink int64) (host *rig.Host, n node, err error) {
-	if network != nil {
-		if host, err = r.Host(network, uplink); err != nil {
-			return nil, nil, err
-		}
-	}
-	n, err = t.node(r, host)
-	return host, n, err
 }

@@ -87,10 +87,21 @@ func (w *linkWatch) record(s sample) error {
 	s[wireShare] = s[wireBytes] / size
 	s[excessShare] = float64(fetched.Received)/count/size - 1
 	s[seederCopies] = float64(seeded.Sent) / size
-	if rate, ok := rateBetween(w.arrivals, int64(steadyFrom*size*count), int64(steadyTo*size*count)); ok {
+	// Compression may have made the transfer shorter than the model.
+	total := min(size*count, float64(fetched.Received))
+	if rate, ok := rateBetween(w.arrivals, int64(steadyFrom*total), int64(steadyTo*total)); ok {
 		s[steadyRate] = rate
 	}
 	return nil
+}
+
+// timeToFinish returns how much longer a fetch that was stopped would have taken. It errs
+// on the tool's side: headers count as content, and the rate is the better of the whole
+// run's and its second half's.
+func (w *linkWatch) timeToFinish() time.Duration {
+	middle, last := w.arrivals[len(w.arrivals)/2], w.arrivals[len(w.arrivals)-1]
+	rate := max(float64(last.bytes)/last.at.Seconds(), float64(last.bytes-middle.bytes)/(last.at-middle.at).Seconds())
+	return time.Duration(float64(max(w.size-last.bytes, 0)) / max(rate, 1) * float64(time.Second))
 }
 
 // rateBetween returns the bits a second from the first arrival that reaches

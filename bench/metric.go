@@ -18,6 +18,7 @@ const (
 	excessShare   metric = "excess"      // received beyond the model, as a share of it
 	seederCopies  metric = "copies_sent" // by all seeders together
 	steadyRate    metric = "steady_bits_per_second"
+	fetchedShare  metric = "fetched_share" // of the model, before a slow row was stopped
 	firstShare    metric = "first_tensor_share"
 	fetcherCPU    metric = "fetcher_cpu_seconds"
 	seederCPU     metric = "seeder_cpu_seconds"
@@ -37,6 +38,7 @@ var columns = []column{
 	{metric: seconds, heading: "Time", unit: inSeconds},
 	{metric: speed, heading: "Speed", unit: inMBPerSecond},
 	{metric: steadyRate, heading: "Under way", unit: inMbitPerSecond},
+	{metric: fetchedShare, heading: "Measured over", unit: inPercent},
 	{metric: firstShare, heading: "First tensor after", unit: inPercent},
 	{metric: wireBytes, heading: "On the wire", unit: inMiB},
 	{metric: wireShare, heading: "Of the model", unit: inPercent},

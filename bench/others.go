@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
 
 	"github.com/tensorswap/tswap/internal/rig"
 )
@@ -32,6 +31,7 @@ func need(programs ...string) error {
 // plainServer is the part of a node that serves a path as it is.
 type plainServer struct {
 	rig        *rig.Rig
+	host       *rig.Host
 	path, addr string
 	server     *rig.Process
 }
@@ -39,6 +39,19 @@ type plainServer struct {
 func (s *plainServer) add(path string) (string, error) { s.path = path; return path, nil }
 func (s *plainServer) join(seeders []string) error     { s.addr = seeders[0]; return nil }
 func (s *plainServer) daemon() *rig.Process            { return s.server }
+
+func (s *plainServer) start(args ...string) (*rig.Process, error) {
+	return s.rig.Start(rig.Command{Host: s.host, Args: args})
+}
+
+// startServer starts the server, and waits until it prints ready on stdout or stderr.
+func (s *plainServer) startServer(ready string, args ...string) (err error) {
+	s.server, err = s.start(append([]string{"sh", "-c", `exec "$@" 2>&1`, "sh"}, args...)...)
+	if err == nil {
+		_, err = s.server.Line(ready)
+	}
+	return err
+}
 
 func (s *plainServer) stop() error {
 	if s.server != nil {
@@ -74,13 +87,13 @@ func (n *curlNode) get(_, out string, _ ...string) (*rig.Process, error) {
 	return n.rig.Start(rig.Command{Args: []string{"sh", "-c", script, "sh", n.certificate, out, n.addr + "/model"}})
 }
 
-// rsync copies over ssh, from an sshd of its own on loopback that takes one new key.
+// rsync copies over ssh, from an sshd of its own that takes one new key.
 type rsync struct{ key string }
 
 func (rsync) program() program { return otherProgram }
 
-func (s rsync) node(r *rig.Rig, _ *rig.Host) (node, error) {
-	return &rsyncNode{plainServer{rig: r}, s}, need("rsync", "ssh", "ssh-keygen", "sshd")
+func (s rsync) node(r *rig.Rig, host *rig.Host) (node, error) {
+	return &rsyncNode{plainServer{rig: r, host: host}, s}, need("rsync", "ssh", "ssh-keygen", "sshd")
 }
 
 type rsyncNode struct {
@@ -94,38 +107,37 @@ func (n *rsyncNode) serve() (string, error) {
 			return "", err
 		}
 	}
-	l, err := net.Listen("tcp", "127.0.0.1:0")
+	port, err := n.freePort()
 	if err != nil {
 		return "", err
 	}
-	port := strconv.Itoa(l.Addr().(*net.TCPAddr).Port)
 	sshd, err := exec.LookPath("sshd")
-	if err = errors.Join(err, l.Close()); err != nil {
+	if err != nil {
 		return "", err
 	}
 	args := []string{sshd, "-D", "-f", os.DevNull, "-h", n.key, "-p", port}
 	for _, option := range []string{
-		"ListenAddress=127.0.0.1", "AuthorizedKeysFile=" + n.key + ".pub", "AuthenticationMethods=publickey", "StrictModes=no", "PidFile=none",
+		"ListenAddress=" + n.host.IP(), "AuthorizedKeysFile=" + n.key + ".pub", "AuthenticationMethods=publickey", "StrictModes=no", "PidFile=none",
 	} {
 		args = append(args, "-o", option)
 	}
 	if _, err := n.rig.Run(rig.Command{Args: append(args[:len(args):len(args)], "-t")}); err != nil {
 		return "", fmt.Errorf("%w: %w", errAbsent, err)
 	}
-	// It logs to stderr, and the rig waits on stdout.
-	if n.server, err = n.rig.Start(rig.Command{Args: append([]string{"sh", "-c", `exec "$@" -e 2>&1`, "sh"}, args...)}); err != nil {
-		return "", err
-	}
-	_, err = n.server.Line("listening")
-	return port, err
+	err = n.startServer("listening", append(args, "-e")...)
+	return net.JoinHostPort(n.host.IP(), port), err
 }
 
 func (n *rsyncNode) get(source, out string, _ ...string) (*rig.Process, error) {
 	if info, err := os.Stat(source); err == nil && info.IsDir() {
 		source += string(filepath.Separator)
 	}
+	ip, port, err := net.SplitHostPort(n.addr)
+	if err != nil {
+		return nil, err
+	}
 	// AES-GCM is ssh's fastest cipher where the processor has AES.
 	ssh := fmt.Sprintf("ssh -F none -c aes128-gcm@openssh.com -p %s -i '%s' -o IdentitiesOnly=yes -o BatchMode=yes -o StrictHostKeyChecking=no -o UserKnownHostsFile=%s",
-		n.addr, n.key, os.DevNull)
-	return n.rig.Start(rig.Command{Args: []string{"rsync", "-rLs", "--exclude=.*", "-e", ssh, "127.0.0.1:" + source, out}})
+		port, n.key, os.DevNull)
+	return n.start("rsync", "-rLs", "--exclude=.*", "-e", ssh, ip+":"+source, out)
 }

@@ -8,13 +8,12 @@ import (
 	"github.com/tensorswap/tswap/internal/rig"
 )
 
-// swarmSuite has several peers, distance and competing fetches. Compression is
+// swarmSuite has several peers, and competing fetches. Compression is
 // off throughout, so that each figure shows the scheduling alone.
 var swarmSuite = suite{"swarm", []benchCase{
 	{name: "seeders", title: "Fetch from 4 seeders of 200 Mbit/s each", networked: true, chart: speed, plan: fourSeeders},
 	{name: "straggler", title: "Fetch from a seeder of 1 Gbit/s, and one of 20 Mbit/s", networked: true, chart: seconds, plan: straggler},
 	{name: "fleet", title: "Feed 8 nodes from one origin of 200 Mbit/s", networked: true, chart: seconds, plan: fleet},
-	{name: "distance", title: "Fetch over 1 Gbit/s with a 100 ms round trip", networked: true, chart: steadyRate, plan: longLink},
 	{name: "urgent", title: "Fetch an urgent tensor over 200 Mbit/s", networked: true, chart: seconds, plan: urgent},
 }}
 
@@ -92,22 +91,6 @@ func fleet(l *lab) plan {
 		p.rows = append(p.rows, l.row(r.name+one, s, fetch(m)))
 		s.fetchers = 8
 		p.rows = append(p.rows, l.row(r.name+all, s, fetch(m)))
-	}
-	return p
-}
-
-func longLink(l *lab) plan {
-	const link = 1000 * mbit
-	m := l.generate(l.spec(2))
-	p := plan{size: m.size, baseline: kuboRow, targets: []target{
-		{"tswap's share of the link, once under way", median(tswapRow, steadyRate).over(link), atLeast, 0.8, inPercent},
-	}}
-	// The ceiling shows what the link and its delay can carry.
-	for _, r := range []rival{{"the ceiling", ceiling{}}, tswapAlone, kuboGet, kuboPin} {
-		p.rows = append(p.rows, l.row(r.name, scene{
-			fetcher: r.tool, seeders: []*seeder{l.seeder(r.tool, link, m)}, roundTrip: 100 * time.Millisecond,
-			show: []metric{speed, steadyRate, fetcherMemory, seederMemory},
-		}, fetch(m)))
 	}
 	return p
 }

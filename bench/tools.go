@@ -52,6 +52,8 @@ type tswap struct {
 	resident    bool   // a fetcher works through a daemon
 	pins        bool   // a fetcher uses `pin add`, and writes no output file
 	transport   rig.Transport
+	// allTransports has a seeder listen on TCP and QUIC, though it gives out only the one address.
+	allTransports bool
 }
 
 func (tswap) program() program { return tswapProgram }
@@ -82,7 +84,13 @@ func (n *tswapNode) add(path string) (string, error) {
 }
 
 func (n *tswapNode) serve() (string, error) {
-	err := n.StartDaemon()
+	var flags []string
+	for _, other := range []rig.Transport{rig.TCP, rig.QUIC} {
+		if n.settings.allTransports && other != n.settings.transport {
+			flags = append(flags, "--listen", other.Listen(n.Host))
+		}
+	}
+	err := n.StartDaemon(flags...)
 	return n.Addr, err
 }
 

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/tensorswap/tswap/internal/rig"
@@ -14,10 +13,14 @@ import (
 
 // A scene says who takes part in a run.
 type scene struct {
-	fetcher   tool
-	fetchers  int // 0 means 1
-	seeders   []*seeder
-	roundTrip time.Duration // between fetchers and seeders, in a networked case
+	fetcher  tool
+	fetchers int // 0 means 1
+	seeders  []*seeder
+	// link, if not nil, lies between each fetcher and the one seeder, in a networked case.
+	link *rig.Link
+	// limit, unless 0, is how long the one fetcher is given. It is then stopped, and its time
+	// is worked out from the bytes that have reached it.
+	limit time.Duration
 	// show lists the metrics to keep beside the time. Nil means speed, CPU and memory.
 	show []metric
 }
@@ -69,14 +72,12 @@ func (t *trial) setUp(network *rig.Network) error {
 		}
 		addrs = append(addrs, addr)
 	}
-	if t.roundTrip > 0 {
-		var err error
-		if network, err = t.distance(network, addrs); err != nil {
+	for range max(1, t.fetchers) {
+		host, err := t.fetcherHost(network)
+		if err != nil {
 			return err
 		}
-	}
-	for range max(1, t.fetchers) {
-		host, n, err := place(t.rig, t.fetcher, network, unlimited)
+		n, err := t.fetcher.node(t.rig, host)
 		if err != nil {
 			return err
 		}
@@ -91,32 +92,15 @@ func (t *trial) setUp(network *rig.Network) error {
 	return nil
 }
 
-// distance makes a second network, from which the seeders can be reached only
-// through a delay, and rewrites their addresses for it.
-func (t *trial) distance(seeders *rig.Network, addrs []string) (*rig.Network, error) {
-	fetchers, err := t.rig.Network()
-	if err != nil {
-		return nil, err
+// fetcherHost returns a new host for a fetcher, or nil on loopback.
+func (t *trial) fetcherHost(network *rig.Network) (*rig.Host, error) {
+	switch {
+	case t.link != nil:
+		return t.rig.FarHost(t.seeders[0].host, *t.link)
+	case network != nil:
+		return t.rig.Host(network, unlimited)
 	}
-	near, err := t.rig.Host(fetchers, unlimited)
-	if err != nil {
-		return nil, err
-	}
-	far, err := t.rig.Host(seeders, unlimited)
-	if err != nil {
-		return nil, err
-	}
-	for i, addr := range addrs {
-		const ip, port = 2, 4 // in /ip4/IP/tcp/PORT/p2p/ID
-		parts := strings.Split(addr, "/")
-		relay, err := t.rig.Delay(near, far, parts[ip]+":"+parts[port], t.roundTrip)
-		if err != nil {
-			return nil, err
-		}
-		parts[ip], parts[port], _ = strings.Cut(relay, ":")
-		addrs[i] = strings.Join(parts, "/")
-	}
-	return fetchers, nil
+	return nil, nil
 }
 
 func (t *trial) stopSeeders() (err error) {
@@ -221,10 +205,9 @@ func (t *trial) time(j job) (sample, error) {
 	}
 	fetcherUsage := rig.Meter(fetchers...)
 	defer fetcherUsage()
-	for _, command := range fetchers[len(t.nodes):] {
-		if _, err := command.Wait(); err != nil {
-			return nil, err
-		}
+	finished, err := t.await(fetchers[len(t.nodes):])
+	if err != nil {
+		return nil, err
 	}
 	elapsed := time.Since(began).Seconds()
 
@@ -236,10 +219,36 @@ func (t *trial) time(j job) (sample, error) {
 	if err := links.record(s); err != nil {
 		return nil, err
 	}
+	if !finished {
+		s[fetchedShare] = 1 + s[excessShare]
+		s[seconds] = elapsed + links.timeToFinish().Seconds()
+		s[speed] = float64(j.size) / s[seconds]
+		return s, nil
+	}
 	for i, out := range outs {
 		if err := j.check(t.nodes[i], out); err != nil {
 			return nil, fmt.Errorf("wrong output: %w", err)
 		}
 	}
 	return s, nil
+}
+
+// await waits for the commands to end, and reports false if the scene's limit came first.
+// The rig kills what is still running.
+func (t *trial) await(commands []*rig.Process) (finished bool, err error) {
+	var limit <-chan time.Time
+	if t.limit > 0 {
+		limit = time.After(t.limit)
+	}
+	for _, command := range commands {
+		select {
+		case <-command.Done():
+		case <-limit:
+			return false, nil
+		}
+		if _, err := command.Wait(); err != nil {
+			return false, err
+		}
+	}
+	return true, nil
 }

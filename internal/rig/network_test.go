@@ -9,6 +9,27 @@ import (
 	"time"
 )
 
+// listen serves connections on the host until the test ends.
+func listen(t *testing.T, h *Host, serve func(net.Conn)) string {
+	t.Helper()
+	var l net.Listener
+	check(t, h.do(func() (err error) { l, err = net.Listen("tcp4", h.IP()+":0"); return err }))
+	t.Cleanup(func() { l.Close() })
+	go func() {
+		for {
+			c, err := l.Accept()
+			if err != nil {
+				return
+			}
+			go func() {
+				defer c.Close()
+				serve(c)
+			}()
+		}
+	}()
+	return l.Addr().String()
+}
+
 func TestALinkIsLimitedAndCounted(t *testing.T) {
 	const size, rate = 8 << 20, 100_000_000
 	r := newRig(t)

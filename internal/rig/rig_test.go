@@ -3,8 +3,6 @@ package rig
 import (
 	"bytes"
 	"fmt"
-	"io"
-	"net"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -81,38 +79,6 @@ func TestAFailureQuotesStderrAndTheUsersSettingsStayOut(t *testing.T) {
 		if err == nil || !strings.HasSuffix(err.Error(), "\nno such repo") || !strings.Contains(err.Error(), "exit status 3") {
 			t.Errorf("got %v", err)
 		}
-	}
-}
-
-// listen serves one connection on the host.
-func listen(t *testing.T, h *Host, serve func(net.Conn)) string {
-	t.Helper()
-	var l net.Listener
-	check(t, h.do(func() (err error) { l, err = net.Listen("tcp4", h.IP()+":0"); return err }))
-	t.Cleanup(func() { l.Close() })
-	go func() {
-		if c, err := l.Accept(); err == nil {
-			defer c.Close()
-			serve(c)
-		}
-	}()
-	return l.Addr().String()
-}
-
-func TestDelayHoldsBytesBackAndKeepsThemWhole(t *testing.T) {
-	const roundTrip = 60 * time.Millisecond
-	addr, err := newRig(t).Delay(nil, nil, listen(t, nil, func(c net.Conn) { _, _ = io.Copy(c, c) }), roundTrip)
-	check(t, err)
-	c, err := net.Dial("tcp4", addr)
-	check(t, err)
-	defer c.Close()
-	sent, began := bytes.Repeat([]byte("0123456"), 100_000), time.Now()
-	_, err = c.Write(sent)
-	check(t, err)
-	check(t, c.(*net.TCPConn).CloseWrite())
-	got, err := io.ReadAll(c)
-	if took := time.Since(began); err != nil || !bytes.Equal(got, sent) || took < roundTrip {
-		t.Errorf("got %d of %d bytes after %v: %v", len(got), len(sent), took, err)
 	}
 }
 

@@ -4,6 +4,7 @@ package rig
 
 import (
 	"fmt"
+	"io"
 	"syscall"
 	"time"
 )
@@ -27,3 +28,5 @@ func (*namespace) do(func() error) error           { return ErrNoNamespaces }
 func (*namespace) close() error                    { return ErrNoNamespaces }
 func (*namespace) path() string                    { return "" }
 func (*namespace) traffic(string) (Traffic, error) { return Traffic{}, ErrNoNamespaces }
+
+func openTUN(string) (io.ReadWriteCloser, error) { return nil, ErrNoNamespaces }
