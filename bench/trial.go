@@ -219,6 +219,9 @@ func (t *trial) time(j job) (sample, error) {
 	if err := links.record(s); err != nil {
 		return nil, err
 	}
+	if !finished && s[excessShare] < -0.999 {
+		return nil, fmt.Errorf("next to nothing arrived in %v", t.limit)
+	}
 	if !finished {
 		s[fetchedShare] = 1 + s[excessShare]
 		s[seconds] = elapsed + links.timeToFinish().Seconds()

@@ -29,12 +29,13 @@ const (
 
 // link sends wants to one peer. Its answers come on the peer's own streams.
 type link struct {
-	w       *Wire
-	id      peer.ID
-	version protocol.ID
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	wake    chan struct{}
+	w         *Wire
+	id        peer.ID
+	version   protocol.ID
+	transport string
+	ctx       context.Context
+	cancel    context.CancelCauseFunc
+	wake      chan struct{}
 
 	mu      sync.Mutex
 	entries []*pb.Message_Wantlist_Entry
@@ -48,6 +49,7 @@ type link struct {
 // replaces any earlier link to that peer.
 func (w *Wire) Link(s network.Stream) wire.Link {
 	l := &link{w: w, id: s.Conn().RemotePeer(), version: s.Protocol(), wake: make(chan struct{}, 1), slots: make(map[cid.Cid]int)}
+	l.transport = wire.TransportOf(s.Conn().RemoteMultiaddr())
 	l.ctx, l.cancel = context.WithCancelCause(context.Background())
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -70,6 +72,8 @@ func (w *Wire) Link(s network.Stream) wire.Link {
 	})
 	return l
 }
+
+func (l *link) Path() wire.Path { return wire.Path{Connections: 1, Transport: l.transport} }
 
 func (l *link) Protocol() string { return string(l.version) }
 func (l *link) Explicit() bool   { return l.version == v120 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tensorswap/tswap/internal/address"
 	"github.com/tensorswap/tswap/node/internal/failure"
+	"github.com/tensorswap/tswap/node/internal/p2p"
 	"github.com/tensorswap/tswap/node/internal/peering"
 	"github.com/tensorswap/tswap/peerscore"
 	"github.com/tensorswap/tswap/tensorswap"
@@ -41,6 +42,9 @@ const (
 // DefaultStrangerLimit is what a peer on a public address gets unless it is
 // named, in bytes a second.
 const DefaultStrangerLimit = 10_000_000
+
+// DefaultMaxConnections is how many connections a long transfer may use with one peer.
+const DefaultMaxConnections = 32
 
 // Config sets up a Node. Only Repo is required. A swarm.key in the repo, in
 // kubo's format, keeps the node to the peers that have the same.
@@ -94,6 +98,9 @@ type Config struct {
 	// StrangerLimit caps the upload to each peer that is on a public address and
 	// not in Peers. 0 means DefaultStrangerLimit, and a negative number no limit.
 	StrangerLimit int64
+	// MaxConnections is how many connections a transfer may use with one peer, from 1 to
+	// 64. It opens them only while they add speed. 0 means DefaultMaxConnections.
+	MaxConnections int
 	// Compression is automatic if empty.
 	Compression tensorswap.Compression
 	// Strategy chooses among peers. Empty means by score.
@@ -118,6 +125,7 @@ type Config struct {
 func (c Config) complete() (Config, peering.Config, error) {
 	c.Network = cmp.Or(c.Network, Public)
 	c.StrangerLimit = cmp.Or(c.StrangerLimit, DefaultStrangerLimit)
+	c.MaxConnections = cmp.Or(c.MaxConnections, DefaultMaxConnections)
 	c.Compression = cmp.Or(c.Compression, tensorswap.CompressAuto)
 	c.Strategy = cmp.Or(c.Strategy, peerscore.BestScore)
 	c.RelayServer = cmp.Or(c.RelayServer, RelayOff)
@@ -144,6 +152,8 @@ func (c Config) check() error {
 		return failure.Invalid("unknown network %q; choose public or private", c.Network)
 	case c.RelayServer != RelayOff && c.RelayServer != RelayCapped && c.RelayServer != RelayUncapped:
 		return failure.Invalid("unknown way to relay %q; choose off, capped or uncapped", c.RelayServer)
+	case c.MaxConnections < 1 || c.MaxConnections > p2p.MaxConnections:
+		return failure.Invalid("the limit on connections to a peer must be from 1 to %d, not %d", p2p.MaxConnections, c.MaxConnections)
 	case c.UploadLimit < 0 || c.DownloadLimit < 0 || c.RequestTimeout < 0 || c.AnnounceInterval < 0:
 		return failure.Invalid("a limit or a timeout is negative")
 	}
@@ -177,6 +187,7 @@ func (c Config) network() (peering.Config, error) {
 		UploadLimit:    c.UploadLimit,
 		DownloadLimit:  c.DownloadLimit,
 		StrangerLimit:  max(c.StrangerLimit, 0),
+		MaxConnections: c.MaxConnections,
 		Compression:    c.Compression,
 		Strategy:       c.Strategy,
 		RequestTimeout: c.RequestTimeout,

@@ -43,6 +43,10 @@ type Peer struct {
 	Addr     string `json:"addr"`
 	Agent    string `json:"agent"`
 	Protocol string `json:"protocol"`
+	// Connections is how many there are now, and Transport the one that most of them have:
+	// tcp, quic, websocket, relay or http.
+	Connections int    `json:"connections"`
+	Transport   string `json:"transport"`
 
 	State       peerscore.State   `json:"state"`
 	Partitioned bool              `json:"partitioned"`
@@ -76,7 +80,7 @@ func (n *Node) Peers() []Peer {
 func peerOf(p peering.Peer) Peer {
 	s := p.Status
 	return Peer{
-		ID: p.ID, Addr: p.Addr, Agent: p.Agent, Protocol: p.Protocol,
+		ID: p.ID, Addr: p.Addr, Agent: p.Agent, Protocol: p.Protocol, Connections: p.Connections, Transport: p.Transport,
 		State: s.State, Partitioned: s.Partitioned, Breaker: s.Breaker, Score: s.Score(),
 		Latency: s.Latency, Bandwidth: s.Bandwidth, Reliability: s.Reliability,
 		Sent: s.Sent, Received: s.Received, Debt: s.Debt(), Wants: p.Load.Wants, Throttled: p.Load.Throttled,

@@ -65,6 +65,9 @@ func (x *Exchange) dispatch() {
 		}
 	}
 	for _, r := range x.remotes {
+		if !r.long && len(r.wants) > 0 {
+			x.tellLong(r) // ahead of the first blocks, and not a tick later
+		}
 		r.flush()
 	}
 }
@@ -104,7 +107,7 @@ func (x *Exchange) hasRoom(r *remote, w *want, priority int32, spareBytes, spare
 		return r.window.bytes+w.size <= 2*r.window.size && len(r.inFlight) < maxUrgentSent
 	}
 	return r.window.bytes+max(w.size, spareBytes) <= r.window.size &&
-		len(r.inFlight)+spareWants < maxSent && x.inFlight+w.size <= maxInFlight
+		len(r.inFlight)+spareWants < maxSent && x.inFlight+w.size <= x.budget
 }
 
 // sendWant asks m's peer for w.

@@ -96,6 +96,7 @@ type Exchange struct {
 	rechecks recheckHeap
 	remotes  []*remote
 	byID     map[peer.ID]*remote
+	budget   int // for inFlight
 	inFlight int // bytes, across all remotes
 	sessions []*Session
 	ended    []*Session
@@ -122,6 +123,7 @@ func NewExchange(cfg Config) *Exchange {
 		commands: make(chan func(), 256),
 		lookups:  make(chan lookup),
 		download: throttle.New(cfg.DownloadLimit),
+		budget:   baseBudget,
 		seed:     maphash.MakeSeed(),
 		wants:    make(map[string]*want),
 		byID:     make(map[peer.ID]*remote),
@@ -262,6 +264,7 @@ func (x *Exchange) tick() {
 	x.lastTick = x.now
 	x.runRechecks()
 	x.checkRemotes(excused)
+	x.checkLanes()
 	for _, s := range x.sessions {
 		x.checkSession(s, excused)
 	}

@@ -49,6 +49,10 @@ type Source struct {
 	ID       string `json:"id"`
 	Protocol string `json:"protocol"`
 	Bytes    int64  `json:"bytes"`
+	// Connections is the most that were in use at once, and Transport the one that has
+	// carried the most: tcp, quic, websocket, relay or http.
+	Connections int    `json:"connections"`
+	Transport   string `json:"transport"`
 	// Throttled is the rate, in bytes a second, to which the peer has said that it
 	// holds this node, or else 0.
 	Throttled int64 `json:"throttled,omitempty"`

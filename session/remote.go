@@ -53,6 +53,8 @@ type remote struct {
 	windowPriority int32
 	// drained is set when it has just delivered the last block asked of it.
 	drained bool
+	// long is set while a long fetch is using it.
+	long    bool
 	history askHistory
 
 	// What the next message will carry.
@@ -118,6 +120,7 @@ func (x *Exchange) dialed(r *remote, link wire.Link, err error) {
 	r.status = x.cfg.Peers.Status(r.id, x.now)
 	r.window = newWindow()
 	r.throttled = 0
+	r.long = false
 	for _, m := range r.members {
 		x.linked(m)
 	}

@@ -257,4 +257,9 @@ func (s *Session) countReceived(r *remote, b wire.Block, a *sentWant) {
 	if r.link != nil {
 		source.Protocol = r.link.Protocol()
 	}
+	if link, ok := r.link.(wire.PathLink); ok {
+		path := link.Path()
+		source.Connections = max(source.Connections, path.Connections)
+		source.Transport = path.Transport
+	}
 }

@@ -7,12 +7,16 @@ import (
 )
 
 const (
-	minWindow = 2 << 20
-	// maxWindow fills 1 Gbit/s at a round trip of 300 ms.
+	// The window of a peer with one connection lies between these. Each further connection
+	// raises both, and the budget.
+	minWindow     = 2 << 20
+	minWindowEach = 1 << 20
+	// maxWindow fills 1 Gbit/s at a round trip of 300 ms, which is more than one flow does.
 	maxWindow = 40 << 20
-	// maxInFlight is the budget for all peers together. It bounds what can pile
-	// up in the transports' buffers while the disk is slow.
-	maxInFlight = 96 << 20
+	// The budget is for all peers together. It bounds what can pile up in the transports'
+	// buffers while the disk is slow. maxBudget fills 10 Gbit/s at a round trip of 200 ms.
+	baseBudget = 96 << 20
+	maxBudget  = 512 << 20
 
 	// queueTarget is how long, beyond two round trips, a want should wait at its peer.
 	// That much queueing hides the peer's disk and our own pauses. The price is that an
@@ -38,6 +42,8 @@ const (
 type window struct {
 	size  int
 	bytes int // in flight
+	// lanes counts the connections to the peer beyond the first.
+	lanes int
 	// minLatency is the quickest answer seen, and avgLatency the recent average.
 	minLatency, avgLatency time.Duration
 
@@ -48,6 +54,20 @@ type window struct {
 }
 
 func newWindow() window { return window{size: minWindow} }
+
+// target is how long an answer may take before the window shrinks. A block that is spread
+// over lanes waits for the slowest of them, and its peer holds the wants that they have no
+// room for, so there a longer queue delays no urgent want.
+func (w *window) target() time.Duration {
+	if w.lanes > 0 {
+		return 5*w.minLatency + 2*queueTarget
+	}
+	return 2*w.minLatency + queueTarget
+}
+
+func (w *window) resize(size int) {
+	w.size = min(max(size, minWindow+w.lanes*minWindowEach), (1+w.lanes)*maxWindow, maxBudget)
+}
 
 // answered takes a block of size bytes that was asked for took ago. It returns
 // the peer's rate in bytes a second when a sample is complete, or else 0.
@@ -62,10 +82,10 @@ func (w *window) answered(size int, took time.Duration, now time.Time) float64 {
 	}
 	w.avgLatency += (took - w.avgLatency) / 4
 	switch {
-	case took > 2*w.minLatency+queueTarget:
-		w.size = max(w.size-size/2, minWindow)
+	case took > w.target():
+		w.resize(w.size - size/2)
 	case w.bytes >= w.size/2:
-		w.size = min(w.size+size, maxWindow)
+		w.resize(w.size + size)
 	}
 
 	w.sampled += size

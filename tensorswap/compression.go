@@ -28,6 +28,14 @@ const (
 	// compressed. A short slow spell is a process starting up or waiting for its disk; a
 	// long one may be a tunnel.
 	loopbackGrace = time.Second
+	// A stream on loopback need not wait for that if it is slower than crawlBelow times the
+	// codec, or its round trip is over tunnelRoundTrip. It stops again as soon as it is no
+	// longer slow, so a wrong guess costs one sample. Its samples are shorter.
+	crawlBelow         = 0.12
+	tunnelRoundTrip    = 10 * time.Millisecond
+	loopbackSampleTime = 60 * time.Millisecond
+	// The processors count as the limit once they have been busy at this many samples in a row.
+	busySamples = 3
 
 	// assumedCodecRate, in bytes a second, stands in until there is a sample.
 	assumedCodecRate = 400e6
@@ -46,6 +54,11 @@ type streamRate struct {
 	slowSince, since    time.Time
 	busy                time.Duration
 	bytes               uint64
+	// moreCores is how many the codec may count on, beyond one.
+	moreCores int
+	// guessing is set while a stream on loopback compresses within its grace.
+	guessing bool
+	busyFor  int // samples
 }
 
 func (g *streamRate) slow() bool { return !g.fast.Load() }
@@ -61,6 +74,20 @@ func (g *streamRate) sent(size int, now time.Time) {
 	g.total += uint64(size)
 }
 
+// lost takes back bytes that were sent and will never be acknowledged.
+func (g *streamRate) lost(size int) { g.total -= uint64(size) }
+
+// tookRoundTrip takes the stream's first round trip, which shows most tunnels for what they are.
+func (g *streamRate) tookRoundTrip(took time.Duration) {
+	if g.loopback && took > tunnelRoundTrip && !processorsBusy() {
+		g.guessing = true
+		g.fast.Store(false)
+	}
+}
+
+// setEncoders says how many goroutines encode. Half the cores are left for the rest of the work.
+func (g *streamRate) setEncoders(n int) { g.moreCores = max(n/2-1, 0) }
+
 // acked takes a running total of bytes received, and returns a rate when a
 // sample is complete.
 func (g *streamRate) acked(total uint64, now time.Time) (float64, bool) {
@@ -71,7 +98,11 @@ func (g *streamRate) acked(total uint64, now time.Time) (float64, bool) {
 	g.busy += now.Sub(g.since)
 	g.acknowledged = total
 	g.since = now
-	if g.bytes < sampleBytes && g.busy < sampleTime {
+	length := sampleTime
+	if g.loopback && !g.slow() {
+		length = loopbackSampleTime
+	}
+	if g.bytes < sampleBytes && g.busy < length {
 		return 0, false
 	}
 	rate := float64(g.bytes) / max(g.busy, time.Microsecond).Seconds()
@@ -100,8 +131,8 @@ type sample struct {
 func (p *compressionPolicy) encoded(size int, took time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.sampledBytes = p.sampledBytes + size
-	p.sampledTime = p.sampledTime + took
+	p.sampledBytes += size
+	p.sampledTime += took
 	if p.sampledBytes < codecSample {
 		return
 	}
@@ -136,18 +167,35 @@ func (p *compressionPolicy) report(g *streamRate, rate float64, now time.Time) {
 			together += s.rate
 		}
 	}
-	share := together / p.codecRate()
+	share := together / p.codecRate() / float64(1+g.moreCores)
 	if share >= startBelow {
 		g.slowSince = now
 	}
 	switch {
-	case share < startBelow && g.loopback && (now.Sub(g.slowSince) < loopbackGrace || processorsBusy()):
-		// Nothing but the processors is slow here, and the codec would need those.
+	case share > stopAbove, share >= startBelow && g.guessing:
 		g.fast.Store(true)
-	case share < startBelow:
+	case share >= startBelow:
+	case g.loopback:
+		g.judgeSlowLoopback(share, now)
+	default:
 		g.fast.Store(false)
-	case share > stopAbove:
+	}
+}
+
+// judgeSlowLoopback tells a tunnel, which gains by compression, from processes that are
+// short of the processors, which the codec would need too.
+func (g *streamRate) judgeSlowLoopback(share float64, now time.Time) {
+	g.busyFor++
+	if !processorsBusy() {
+		g.busyFor = 0
+	}
+	inGrace := now.Sub(g.slowSince) < loopbackGrace
+	switch {
+	case g.busyFor >= busySamples:
 		g.fast.Store(true)
+	case g.busyFor == 0 && (!inGrace || share < crawlBelow):
+		g.guessing = inGrace
+		g.fast.Store(false)
 	}
 }
 

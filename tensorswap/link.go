@@ -2,13 +2,17 @@ package tensorswap
 
 import (
 	"context"
+	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/tensorswap/tswap/internal/wire"
+	"github.com/tensorswap/tswap/tensorswap/internal/lanes"
 	"github.com/tensorswap/tswap/tensorswap/internal/message"
 )
 
@@ -20,37 +24,35 @@ const (
 	rememberedTensors = 4096
 	// In a list of more than manyWants, only the descriptions that matter are sent.
 	manyWants = 64
-
-	// Blocks are acknowledged once this many bytes or blocks have come, or after this
-	// delay. All are well below the watermarks. Each acknowledgement wakes both ends.
-	ackBytes  = 2 << 20
-	ackBlocks = 24
-	// ackBlocksBySize replaces ackBlocks where the provider weighs blocks by their size.
-	ackBlocksBySize = 256
-	ackDelay        = 5 * time.Millisecond
 )
 
 // link is the requester's end of a stream.
 type link struct {
 	w      *Wire
 	stream network.Stream
+	peer   peer.ID
 	ctx    context.Context
-	cancel context.CancelFunc
-	wake   chan struct{}
+	cancel context.CancelCauseFunc
+	// first is what comes on the stream itself.
+	first *inflow
 	// helloDone is closed when the provider's first message has set features.
 	helloDone chan struct{}
-	features  uint64
+	features  atomic.Uint64
 
 	described map[*wire.Tensor]struct{} // belongs to the caller of Send
-	head      []byte                    // the reader's, to measure a block's frame in
+
+	token       uint64
+	long        atomic.Bool
+	connections atomic.Int32
+	laneWork    laneGroup
+	pieces      lanes.Assembler
 
 	mu     sync.Mutex
 	outbox []outgoing
 	// swarm holds Join and Leave, which wait for Hello without holding wants up.
-	swarm    []message.Message
-	received message.Progress
-	acked    message.Progress
-	ackTimer *time.Timer
+	swarm       []message.Message
+	byTransport map[string]int64
+	busiest     string // of those
 }
 
 // outgoing is a message to send. It is dropped if the provider lacks the feature that it
@@ -62,30 +64,43 @@ type outgoing struct {
 
 // Link makes a link of a stream on which Protocol has been agreed.
 func (w *Wire) Link(s network.Stream) wire.Link {
+	transport := wire.TransportOf(s.Conn().RemoteMultiaddr())
 	l := &link{
-		w: w, stream: s,
-		wake:      make(chan struct{}, 1),
-		helloDone: make(chan struct{}),
-		described: make(map[*wire.Tensor]struct{}),
-		outbox:    []outgoing{{Message: &message.Hello{Features: w.features}}},
+		w: w, stream: s, peer: s.Conn().RemotePeer(),
+		helloDone:   make(chan struct{}),
+		described:   make(map[*wire.Tensor]struct{}),
+		token:       rand.Uint64(),
+		outbox:      []outgoing{{Message: &message.Hello{Features: w.features}}},
+		byTransport: make(map[string]int64),
+		busiest:     transport,
 	}
-	l.ctx, l.cancel = context.WithCancel(context.Background())
-	l.ackTimer = time.AfterFunc(0, l.signal) // fires at once, to send the Hello
-	w.streams.Own(s, func() {
-		err := runDuplex(l.read, l.write, func() {
-			l.cancel()
-			_ = s.Reset()
-		})
-		w.cfg.Receiver.Broken(s.Conn().RemotePeer(), l, wire.Blame(s, err))
-	})
+	l.ctx, l.cancel = context.WithCancelCause(context.Background())
+	l.first = newInflow(l, transport)
+	l.connections.Store(1)
+	w.streams.Own(s, l.run)
 	return l
 }
+
+func (l *link) run() {
+	if l.w.lanes != nil {
+		unregister := l.w.lanes.register(laneKey{l.peer, l.token}, l)
+		defer unregister()
+	}
+	err := runDuplex(l.read, l.write, func() {
+		l.cancel(nil)
+		_ = l.stream.Reset()
+	})
+	l.w.cfg.Receiver.Broken(l.peer, l, wire.Blame(l.stream, err))
+	l.laneWork.wait()
+}
+
+func (l *link) has(feature uint64) bool { return l.features.Load()&feature != 0 }
 
 func (l *link) Protocol() string { return string(Protocol) }
 func (l *link) Explicit() bool   { return true }
 
 func (l *link) Close() {
-	l.cancel()
+	l.cancel(nil)
 	_ = l.stream.SetDeadline(time.Now()) // unlike Reset, this cannot block
 }
 
@@ -173,14 +188,7 @@ func (l *link) post(change func()) {
 	l.mu.Lock()
 	change()
 	l.mu.Unlock()
-	l.signal()
-}
-
-func (l *link) signal() {
-	select {
-	case l.wake <- struct{}{}:
-	default:
-	}
+	l.first.signal()
 }
 
 func (l *link) isHelloDone() bool {
@@ -202,16 +210,13 @@ func (l *link) write() error {
 	defer helloTimer.Stop()
 	for {
 		select {
-		case <-l.wake:
+		case <-l.first.wake:
 		case <-l.ctx.Done():
-			return l.ctx.Err()
+			return context.Cause(l.ctx)
 		}
 		l.mu.Lock()
 		batch := l.outbox
-		received := l.received
-		acked := l.acked
 		l.outbox = nil
-		l.acked = received
 		if l.isHelloDone() {
 			for _, m := range l.swarm {
 				batch = append(batch, outgoing{m, featureSwarm})
@@ -220,10 +225,7 @@ func (l *link) write() error {
 		}
 		l.mu.Unlock()
 
-		frames = frames[:0]
-		if received != acked {
-			frames = message.Append(frames, &received)
-		}
+		frames = l.first.appendProgress(frames[:0])
 		for _, m := range batch {
 			if m.needs != 0 && waiting {
 				if _, err := out.Write(frames); err != nil { // our own Hello may be among them
@@ -237,7 +239,8 @@ func (l *link) write() error {
 				case <-l.ctx.Done():
 				}
 			}
-			if m.needs == 0 || l.isHelloDone() && l.features&m.needs != 0 {
+			if m.needs == 0 || l.has(m.needs) {
+				l.completeOffer(m.Message)
 				frames = message.Append(frames, m.Message)
 			}
 		}
@@ -248,7 +251,7 @@ func (l *link) write() error {
 }
 
 func (l *link) read() error {
-	from, to := l.stream.Conn().RemotePeer(), l.w.cfg.Receiver
+	from, to := l.peer, l.w.cfg.Receiver
 	r := message.NewReader(to.Meter(from, l.stream), wire.Alloc)
 	for first := true; ; first = false {
 		m, err := r.Next()
@@ -256,17 +259,18 @@ func (l *link) read() error {
 			return err
 		}
 		if first {
-			if hello, ok := m.(*message.Hello); ok {
-				l.features = hello.Features & l.w.features
-			}
-			close(l.helloDone)
-			l.signal()
+			l.takeHello(m)
+		}
+		taken, err := l.first.take(m)
+		if err != nil {
+			return err
+		}
+		if taken {
+			continue
 		}
 		switch m := m.(type) {
-		case *message.Block:
-			l.deliver(m, wire.Block{CID: m.CID, Data: m.Data, Size: len(m.Data)})
-		case *message.EncodedBlock:
-			l.deliver(m, wire.Block{CID: m.CID, Data: m.Data, Size: int(m.Size), Encoding: m.Encoding, Base: m.Base})
+		case *message.OpenLanes:
+			l.openLanes(m)
 		case *message.Have:
 			to.Presence(from, m.CID, true)
 		case *message.DontHave:
@@ -281,23 +285,14 @@ func (l *link) read() error {
 	}
 }
 
-// deliver hands a block to the receiver, and arranges to acknowledge it.
-func (l *link) deliver(m message.Message, b wire.Block) {
-	l.head = message.AppendHead(l.head[:0], m)
-	b.WireSize = len(l.head) + len(b.Data)
-	l.w.cfg.Receiver.Block(l.stream.Conn().RemotePeer(), b)
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.received.Blocks++
-	l.received.Bytes += uint64(b.Size)
-	most := uint64(ackBlocks)
-	if l.features&featureBySize != 0 {
-		most = ackBlocksBySize
+// takeHello settles the features from the provider's first message.
+func (l *link) takeHello(m message.Message) {
+	if hello, ok := m.(*message.Hello); ok {
+		l.features.Store(hello.Features & l.w.features)
 	}
-	switch owed := l.received.Blocks - l.acked.Blocks; {
-	case owed >= most || l.received.Bytes-l.acked.Bytes >= ackBytes:
-		l.signal()
-	case owed == 1:
-		l.ackTimer.Reset(ackDelay)
+	close(l.helloDone)
+	if l.has(featureLanes) {
+		l.offerLanes()
 	}
+	l.first.signal()
 }

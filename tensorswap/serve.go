@@ -1,9 +1,9 @@
 package tensorswap
 
 import (
+	"context"
 	"errors"
 	"fmt"
-	"io"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,14 +15,8 @@ import (
 	"github.com/tensorswap/tswap/internal/content/codec"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/scheduler"
+	"github.com/tensorswap/tswap/tensorswap/internal/lanes"
 	"github.com/tensorswap/tswap/tensorswap/internal/message"
-)
-
-const (
-	// batchSize is how many bytes of short frames are gathered into one write.
-	batchSize = 240 << 10
-	// A block that is not shorter than this is written from its own buffer.
-	shortBlock = 64 << 10
 )
 
 // responder is the provider's end of a stream.
@@ -31,11 +25,16 @@ type responder struct {
 	conn  network.Conn
 	queue wire.Queue
 	in    *message.Reader
+	local bool // the requester connects from loopback
+	// ctx ends when stop is called, which ends the stream.
+	ctx  context.Context
+	stop func()
 	// features is what both sides offer.
 	features atomic.Uint64
 
-	writing sync.Mutex
-	out     io.Writer
+	// writing is held to use out. It is a channel, since its holder may wait long for the peer.
+	writing chan struct{}
+	out     func(frames, data []byte) error
 
 	// Both apply to the next WantList alone. They belong to the reader.
 	bases     map[cid.Cid]cid.Cid
@@ -43,25 +42,51 @@ type responder struct {
 	// seal is for the next Gradient, and belongs to the reader too.
 	seal *message.Seal
 
-	mu    sync.Mutex
-	marks scheduler.Watermarks
-	rate  streamRate
-	// listing is set while a WantList is being taken in.
-	listing bool
+	first    *lanes.Lane // the stream's own connection
+	laneWork laneGroup
+	// token and unregister are set by the reader, at the first LaneOffer.
+	token      uint64
+	unregister func()
+
+	mu sync.Mutex
+	// With featureLanes sender bounds what is on the way, and otherwise marks does.
+	sender *lanes.Sender
+	marks  scheduler.Watermarks
+	rate   streamRate
+	// listing is set while a WantList is being taken in, and held is what the queue was last told.
+	listing, held        bool
+	offer                *message.LaneOffer // the latest
+	tuning               bool
+	helloAt, throttledAt time.Time
 }
 
 func (w *Wire) serve(stream network.Stream) {
 	conn := stream.Conn()
-	queue := w.cfg.Server.Open(conn.RemotePeer(), conn.RemoteMultiaddr())
-	s := &responder{w: w, conn: conn, queue: queue, in: message.NewReader(stream, nil)}
-	s.out = s.queue.Meter(wire.Patient(stream))
-	s.rate.loopback = manet.IsIPLoopback(conn.RemoteMultiaddr()) && !w.cfg.Limited
-	s.rate.fast.Store(s.rate.loopback)
-	defer w.policy.forget(&s.rate)
-	err := runDuplex(s.read, s.write, func() {
+	s := &responder{
+		w: w, conn: conn, in: message.NewReader(stream, nil),
+		queue:      w.cfg.Server.Open(conn.RemotePeer(), conn.RemoteMultiaddr()),
+		local:      manet.IsIPLoopback(conn.RemoteMultiaddr()),
+		sender:     lanes.NewSender(wire.TransportOf(conn.RemoteMultiaddr())),
+		unregister: func() {},
+		writing:    make(chan struct{}, 1),
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	s.ctx = ctx
+	s.stop = func() {
+		cancel()
 		s.queue.Close()
 		_ = stream.Reset()
-	})
+	}
+	s.out = writeBoth(s.queue.Meter(wire.Patient(stream)))
+	s.first = s.sender.First()
+	s.first.Conn = newLaneEnd(nil)
+	s.rate.loopback = s.local && !w.cfg.Limited
+	s.rate.fast.Store(s.rate.loopback)
+	err := runDuplex(s.read, func() error { return s.write(false) }, s.stop)
+	s.unregister()
+	s.laneWork.wait()
+	s.sender.Close()
+	w.policy.forget(&s.rate)
 	if errors.Is(err, wire.ErrInvalid) || errors.Is(err, message.ErrVersion) {
 		w.cfg.Log.Debug("ended a TensorSwap stream", "peer", conn.RemotePeer(), "err", err)
 	}
@@ -91,6 +116,7 @@ func (s *responder) answerHello(theirs *message.Hello) error {
 	s.features.Store(shared)
 	s.mu.Lock()
 	s.marks.BySize = shared&featureBySize != 0
+	s.helloAt = time.Now()
 	s.mu.Unlock()
 	return s.send(message.Append(nil, &message.Hello{Features: s.w.features}), nil)
 }
@@ -126,6 +152,8 @@ func (s *responder) handle(m message.Message, now time.Time) error {
 		if s.has(featureSwarm) {
 			s.queue.Join(m.Root, m.Fetching)
 		}
+	case *message.LaneOffer:
+		s.takeOffer(m, now)
 	case *message.Seal:
 		s.seal = m
 	case *message.Gradient:
@@ -143,8 +171,8 @@ func (s *responder) wantList(m *message.WantList) {
 	// Nothing goes out until the whole list is in, or the first entry would be
 	// served ahead of a more urgent one behind it.
 	s.mu.Lock()
-	s.queue.Hold(true)
 	s.listing = true
+	s.updateHold()
 	s.mu.Unlock()
 	for _, e := range m.Entries {
 		if e.Cancel {
@@ -166,36 +194,62 @@ func (s *responder) wantList(m *message.WantList) {
 }
 
 // updateHold holds blocks back or lets them go. The caller holds mu.
-func (s *responder) updateHold() { s.queue.Hold(s.listing || !s.marks.Open()) }
+func (s *responder) updateHold() {
+	hold := s.listing || !s.marks.Open() || !s.sender.Hungry()
+	if hold != s.held {
+		s.held = hold
+		s.queue.Hold(hold)
+	}
+}
 
 func (s *responder) progress(m *message.Progress, now time.Time) error {
+	if s.has(featureLanes) {
+		return s.laneProgress(s.first, m, now)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.marks.Acked(m.Blocks) {
 		return fmt.Errorf("%w: progress counts %d blocks, more than were sent", message.ErrInvalid, m.Blocks)
 	}
 	s.updateHold()
-	if rate, ok := s.rate.acked(m.Bytes, now); ok {
-		s.w.policy.report(&s.rate, rate, now)
-	}
+	s.measure(m.Bytes, now)
 	return nil
 }
 
-func (s *responder) write() error {
-	var frames []byte
+// measure takes the total of plain bytes acknowledged, for automatic compression. The
+// caller holds mu.
+func (s *responder) measure(total uint64, now time.Time) {
+	if rate, ok := s.rate.acked(total, now); ok {
+		s.w.policy.report(&s.rate, rate, now)
+	}
+}
+
+// write takes replies from the queue until that closes. Unless spreading, it writes blocks
+// to the stream itself, until the sender starts to spread them. From then on it queues them for the lanes.
+func (s *responder) write(spreading bool) error {
+	out := &batch{send: s.send}
 	for {
-		r, ok := s.queue.Next(len(frames) == 0)
-		if !ok && len(frames) == 0 {
-			return nil
-		}
+		r, ok := s.queue.Next(out.empty())
 		var err error
-		if ok {
-			frames, err = s.reply(frames, r)
+		switch {
+		case !ok && out.empty():
+			return nil
+		case !ok:
+			err = out.flush()
+		case r.Kind != wire.ReplyBlock:
+			err = s.writeShort(out, r)
 			s.queue.Done(r, err == nil)
-		}
-		if err == nil && (!ok || len(frames) >= batchSize) {
-			err = s.send(frames, nil)
-			frames = frames[:0]
+		case spreading:
+			s.queueBlock(r)
+		case s.isSpreading():
+			// What this goroutine has gathered must go before the first piece does.
+			err = out.flush()
+			spreading = true
+			s.startSpreading()
+			s.queueBlock(r)
+		default:
+			err = s.writeBlock(out, r)
+			s.queue.Done(r, err == nil)
 		}
 		if err != nil {
 			return err
@@ -203,80 +257,93 @@ func (s *responder) write() error {
 	}
 }
 
-// reply adds r to frames, or writes both if r is long.
-func (s *responder) reply(frames []byte, r wire.Reply) ([]byte, error) {
-	switch r.Kind {
-	case wire.ReplyHave:
-		return message.Append(frames, &message.Have{CID: r.CID}), nil
-	case wire.ReplyDontHave:
-		return message.Append(frames, &message.DontHave{CID: r.CID}), nil
-	case wire.ReplyNews:
-		return appendNews(frames, r.News), nil
-	case wire.ReplyThrottled:
-		if s.has(featureThrottled) {
-			frames = message.Append(frames, &message.Throttled{BytesPerSecond: uint64(r.Rate)})
-		}
-		return frames, nil
-	}
-
-	var m message.Message = &message.Block{CID: r.CID, Data: r.Data}
-	data := r.Data
-	if encoded, scratch := s.encode(r); scratch != nil {
-		defer wire.Free(scratch)
-		if encoded != nil {
-			m = encoded
-			data = encoded.Data
-		}
-	}
+func (s *responder) isSpreading() bool {
 	s.mu.Lock()
-	s.marks.Sent(len(r.Data))
-	s.rate.sent(len(r.Data), time.Now())
-	if !s.marks.Open() {
-		s.updateHold()
-	}
-	s.mu.Unlock()
-	frames = message.AppendHead(frames, m)
-	if len(data) < shortBlock {
-		return append(frames, data...), nil
-	}
-	return frames[:0], s.send(frames, data)
+	defer s.mu.Unlock()
+	return s.sender.Spreading()
 }
 
-// encode returns the block as a delta or compressed, or nil if neither is wanted or
-// smaller. The caller frees scratch, which may be set in either case.
-func (s *responder) encode(r wire.Reply) (m *message.EncodedBlock, scratch []byte) {
+// writeShort writes a reply that is no block.
+func (s *responder) writeShort(out *batch, r wire.Reply) error {
+	switch r.Kind {
+	case wire.ReplyHave:
+		return out.add(&message.Have{CID: r.CID}, nil)
+	case wire.ReplyDontHave:
+		return out.add(&message.DontHave{CID: r.CID}, nil)
+	case wire.ReplyNews:
+		out.frames = appendNews(out.frames, r.News)
+		return out.flushIfFull()
+	case wire.ReplyThrottled:
+		s.mu.Lock()
+		s.throttledAt = time.Now()
+		s.mu.Unlock()
+		if s.has(featureThrottled) {
+			return out.add(&message.Throttled{BytesPerSecond: uint64(r.Rate)}, nil)
+		}
+	}
+	return nil
+}
+
+func (s *responder) writeBlock(out *batch, r wire.Reply) error {
+	b := s.encode(r)
+	if b.Encoding != 0 {
+		defer wire.Free(b.Data)
+	}
+	now := time.Now()
+	s.mu.Lock()
+	if s.has(featureLanes) {
+		s.sender.Sent(b, now)
+	} else {
+		s.marks.Sent(b.Size)
+	}
+	s.rate.sent(b.Size, now)
+	s.updateHold()
+	s.mu.Unlock()
+	return out.add(b.Message(), b.Data)
+}
+
+// queueBlock gives a block to the lanes. It frees the block's place in the provider, so that
+// a slow lane does not keep that from other peers.
+func (s *responder) queueBlock(r wire.Reply) {
+	b := s.encode(r)
+	r.Kept = b.Encoding == 0
+	s.queue.Done(r, true)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sender.Queue(b)
+	s.senderChanged()
+}
+
+// encode returns the block as a delta or compressed, in a buffer of its own, if either is
+// wanted and smaller. Otherwise its data is the reply's.
+func (s *responder) encode(r wire.Reply) *lanes.Block {
+	b := &lanes.Block{CID: r.CID, Base: r.Base, Size: len(r.Data), Data: r.Data}
 	compress := s.has(featureCompressed) && (s.has(featureInsist) || s.rate.slow())
 	if !compress && r.BaseData == nil {
-		return nil, nil
+		return b
 	}
-	scratch = wire.Alloc(len(r.Data))
-	m = &message.EncodedBlock{CID: r.CID, Size: uint32(len(r.Data))}
+	scratch := wire.Alloc(len(r.Data))
 	if r.BaseData != nil {
 		if data, e, ok := codec.EncodeDelta(scratch[:0], r.Data, r.BaseData); ok {
-			m.Data = data
-			m.Encoding = uint8(e)
-			m.Base = r.Base
-			return m, scratch
+			b.Data, b.Encoding, b.Delta = data, uint8(e), true
+			return b
 		}
 	}
 	if compress {
 		start := time.Now()
 		if data, e, ok := codec.Encode(scratch[:0], r.Data); ok {
 			s.w.policy.encoded(len(r.Data), time.Since(start))
-			m.Data = data
-			m.Encoding = uint8(e)
-			return m, scratch
+			b.Data, b.Encoding = data, uint8(e)
+			return b
 		}
 	}
-	return nil, scratch
+	wire.Free(scratch)
+	return b
 }
 
+// send writes to the stream itself, which several goroutines do.
 func (s *responder) send(frames, data []byte) error {
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	if _, err := s.out.Write(frames); err != nil {
-		return err
-	}
-	_, err := s.out.Write(data)
-	return err
+	s.writing <- struct{}{}
+	defer func() { <-s.writing }()
+	return s.out(frames, data)
 }

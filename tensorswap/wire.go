@@ -2,7 +2,8 @@
 // implements the 1.0 draft; docs/tensorswap.md describes it as built.
 //
 // A requester opens one stream to a provider. Wants go up it and blocks come down it, in
-// the order that the provider's queue gives them out. The package owns those streams,
+// the order that the provider's queue gives them out. In a long transfer they also come
+// down lanes, which are further connections: see package lanes. The package owns those streams,
 // with their flow control and compression, and signs and checks gradients. Package node
 // joins it to an exchange and a provider, and is the way to use it.
 package tensorswap
@@ -12,6 +13,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -54,6 +56,7 @@ const (
 	featureThrottled              // Throttled
 	featureInsist                 // not an extension: the sender wants compression on any link
 	featureGradients              // Seal and Receipt
+	featureLanes                  // LaneOffer, OpenLanes and Piece, and a window in place of the watermarks
 )
 
 // Config sets up a Wire.
@@ -67,7 +70,10 @@ type Config struct {
 	Compression Compression
 	// Limited says that the Server has an upload limit, so that even loopback is slow.
 	Limited bool
-	Log     *slog.Logger
+	// Connector, unless nil, lets a transfer use up to MaxConnections connections to a peer.
+	Connector      wire.Connector
+	MaxConnections int
+	Log            *slog.Logger
 }
 
 // Wire is TensorSwap on one host.
@@ -79,6 +85,9 @@ type Wire struct {
 	features uint64
 	policy   compressionPolicy
 	streams  wire.Streams
+	lanes    *laneRegistry // nil without a Connector
+	// delivered counts the bytes that requesters with lanes have acknowledged.
+	delivered atomic.Int64
 }
 
 // New starts to answer TensorSwap on h.
@@ -92,6 +101,10 @@ func New(h host.Host, cfg Config) *Wire {
 	}
 	if cfg.Compression == CompressOn {
 		w.features |= featureInsist
+	}
+	if cfg.Connector != nil {
+		w.features |= featureLanes
+		w.lanes = newLaneRegistry(cfg.Connector, cfg.MaxConnections)
 	}
 	h.SetStreamHandler(Protocol, func(s network.Stream) {
 		w.streams.Own(s, func() { w.serve(s) })
@@ -123,7 +136,7 @@ func runDuplex(read, write func() error, stop func()) error {
 		})
 	}
 	wg.Wait()
-	if errors.Is(first, message.ErrInvalid) {
+	if errors.Is(first, message.ErrInvalid) && !errors.Is(first, wire.ErrInvalid) {
 		return fmt.Errorf("%w: %w", wire.ErrInvalid, first)
 	}
 	return first

@@ -27,7 +27,8 @@ type queue struct {
 	// unmetered is set if what the peer is sent uses up neither an uplink nor a limit.
 	unmetered bool
 	// reader is nil unless the store has one. It is released whenever the queue runs dry.
-	reader *blockstore.Reader
+	reader  *blockstore.Reader
+	reading sync.Mutex
 
 	// The rest is guarded by p.mu.
 	work, room   *sync.Cond

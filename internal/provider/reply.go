@@ -50,19 +50,25 @@ func (q *queue) Next(wait bool) (wire.Reply, bool) {
 }
 
 func (q *queue) read(c cid.Cid) ([]byte, error) {
-	if q.reader == nil {
+	// The reader spares short blocks the opening of their file. It runs one read at a time, so
+	// a goroutine that finds it in use does without.
+	if q.reader == nil || !q.reading.TryLock() {
 		return q.p.cfg.Store.Read(c, wire.Alloc)
 	}
 	data, err := q.reader.Read(c, wire.Alloc)
+	q.reading.Unlock()
 	if q.ctx.Err() != nil { // Close may have come first, and Next may not be called again
 		q.releaseReader()
 	}
 	return data, err
 }
 
+// releaseReader closes the reader's file, unless a read is under way. That one's goroutine
+// will be back.
 func (q *queue) releaseReader() {
-	if q.reader != nil {
+	if q.reader != nil && q.reading.TryLock() {
 		q.reader.Release()
+		q.reading.Unlock()
 	}
 }
 
@@ -120,7 +126,9 @@ func (q *queue) Done(r wire.Reply, sent bool) {
 		q.p.bytesSent.Add(int64(len(r.Data)))
 		q.p.cfg.Peers.Sent(q.account.id, len(r.Data), time.Now())
 	}
-	wire.Free(r.Data)
+	if !r.Kept {
+		wire.Free(r.Data)
+	}
 	wire.Free(r.BaseData)
 	q.unreserve()
 }

@@ -44,11 +44,12 @@ func (r *Rig) FarHost(near *Host, link Link) (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := far.configure("ip link set lo up", "ip address add "+far.ip+"/32 dev lo"); err != nil {
-		return nil, err
-	}
 	farEnd, err := r.newTunnelEnd(far, "eth0", near, link)
 	if err != nil {
+		return nil, err
+	}
+	// Some programs take a host with no default route for one that is offline.
+	if err := far.configure("ip link set lo up", "ip route add default dev eth0"); err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(r.ctx)
@@ -79,6 +80,7 @@ func (r *Rig) newTunnelEnd(h *Host, device string, other *Host, link Link) (end 
 	return end, h.configure(
 		// The device's own queue is long, so that it drops nothing while this process waits for a core.
 		fmt.Sprintf("ip link set %s mtu %d txqueuelen 20000 up", device, mtu),
+		fmt.Sprintf("ip address add %s/32 dev %s", h.ip, device),
 		fmt.Sprintf("ip route add %s/32 dev %s src %s %s", other.ip, device, h.ip, congestion),
 	)
 }

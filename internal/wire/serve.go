@@ -78,4 +78,6 @@ type Reply struct {
 	BaseData []byte
 	News     *News
 	Rate     int64
+	// Kept, if the wire sets it before Done, leaves Data for the wire to free.
+	Kept bool
 }

@@ -18,10 +18,15 @@ const writeTimeout = time.Minute
 
 // Patient wraps a stream so that a write fails once the peer has left it
 // unread for too long.
-func Patient(s network.Stream) io.Writer { return &deadlineWriter{s: s} }
+func Patient(s timedWriter) io.Writer { return &deadlineWriter{s: s} }
+
+type timedWriter interface {
+	io.Writer
+	SetWriteDeadline(time.Time) error
+}
 
 type deadlineWriter struct {
-	s       network.Stream
+	s       timedWriter
 	renewed time.Time
 }
 

@@ -68,7 +68,7 @@ func (h *Host) OpenStream(ctx context.Context, info peer.AddrInfo, protocols []p
 	if err := h.connect(ctx, info.ID); err != nil {
 		return nil, h.unreachable(err)
 	}
-	stream, err := h.Network().NewStream(ctx, info.ID)
+	stream, err := h.newStream(ctx, info.ID)
 	if err != nil {
 		return nil, h.unreachable(err)
 	}
@@ -93,6 +93,16 @@ func (h *Host) OpenStream(ctx context.Context, info peer.AddrInfo, protocols []p
 		return nil, errors.New("speaks neither TensorSwap nor Bitswap")
 	}
 	return nil, fmt.Errorf("refused the stream: %s", oneLine(errors.Join(err, ctx.Err()).Error()))
+}
+
+// newStream opens a stream on any connection but a lane, which may be closed at any time.
+func (h *Host) newStream(ctx context.Context, id peer.ID) (network.Stream, error) {
+	conns, hasLanes := h.Lanes.firstConns(id)
+	conns = slices.DeleteFunc(conns, isRelayed)
+	if hasLanes && len(conns) > 0 {
+		return conns[len(conns)-1].NewStream(ctx)
+	}
+	return h.Network().NewStream(ctx, id)
 }
 
 // dialFailure condenses libp2p's report, which has a line for each address.

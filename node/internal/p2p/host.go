@@ -50,6 +50,7 @@ type Config struct {
 // Host is a libp2p host that listens nowhere until told to.
 type Host struct {
 	host.Host
+	Lanes    *Lanes
 	named    map[peer.ID]bool
 	allowed  map[peer.ID]bool // nil allows all
 	swarmKey pnet.PSK
@@ -67,6 +68,7 @@ func New(cfg Config) (*Host, error) {
 		return nil, err
 	}
 	h := &Host{named: make(map[peer.ID]bool), swarmKey: cfg.SwarmKey, nat: cfg.NAT, listening: make(chan struct{})}
+	h.Lanes = newLanes(h)
 	for _, info := range cfg.Named {
 		h.named[info.ID] = true
 	}

@@ -49,6 +49,7 @@ type Config struct {
 
 	// The limits are in bytes a second, and 0 is none.
 	UploadLimit, DownloadLimit, StrangerLimit int64
+	MaxConnections                            int
 	Compression                               tensorswap.Compression
 	Strategy                                  peerscore.Strategy
 	RequestTimeout                            time.Duration
@@ -203,6 +204,7 @@ func (n *Network) Listen(inbox wire.Inbox) error {
 	n.TensorSwap = tensorswap.New(n.Host, tensorswap.Config{
 		Server: n.Provider, Receiver: receiver, Inbox: inbox,
 		Compression: cfg.Compression, Limited: cfg.UploadLimit > 0, Log: cfg.Log,
+		Connector: n.Host.Lanes, MaxConnections: cfg.MaxConnections,
 	})
 	n.bitswap = bitswap.New(n.Host, bitswap.Config{Server: n.Provider, Receiver: receiver, Log: cfg.Log})
 	n.Gateways = trustless.New(receiver, userAgent())

@@ -2,6 +2,7 @@ package peering
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -23,6 +24,9 @@ type Peer struct {
 	Load   provider.Load
 	// Addr, Agent and Protocol are empty if unknown.
 	Addr, Agent, Protocol string
+	// Transport is the one that most of its Connections have.
+	Connections int
+	Transport   string
 }
 
 // Peers lists the peers that the node is connected to or has dealt with, those that it
@@ -58,8 +62,15 @@ func (n *Network) describe(id peer.ID, p *Peer) {
 	case p.Status.State == peerscore.Init:
 		p.Status.State = peerscore.Disconnected
 	}
+	counts := n.Host.Lanes.Connections(id)
+	for _, transport := range slices.Sorted(maps.Keys(counts)) {
+		p.Connections += counts[transport]
+		if counts[transport] > counts[p.Transport] {
+			p.Transport = transport
+		}
+	}
 	if address.IsURL(string(id)) {
-		p.Protocol = trustless.Protocol
+		p.Protocol, p.Transport = trustless.Protocol, wire.HTTP
 		return
 	}
 	if agent, err := n.Host.Peerstore().Get(id, "AgentVersion"); err == nil {

@@ -63,6 +63,8 @@ func newLink(w *Wire, id peer.ID, g *gateway, p *pace) *link {
 	return l
 }
 
+func (*link) Path() wire.Path { return wire.Path{Connections: 1, Transport: wire.HTTP} }
+
 func (*link) Protocol() string { return Protocol }
 
 // Explicit is false: a gateway that lacks a block often goes to look for it, and

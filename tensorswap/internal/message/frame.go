@@ -14,8 +14,8 @@ const (
 	envelopeSize = 1 + 1 + 4 + lengthSize // version, type and the payload's two lengths
 	headerSize   = prefixSize + envelopeSize
 
-	// maxBlockHead bounds what precedes the data of a Block or EncodedBlock.
-	maxBlockHead = 2*(lengthSize+MaxCIDSize) + 1 + 1 + 4 + lengthSize
+	// maxBlockHead bounds what precedes the data of a Block, EncodedBlock or Piece.
+	maxBlockHead = 8 + 2*(lengthSize+MaxCIDSize) + 1 + 1 + 3*4 + lengthSize
 
 	bufferSize = 32 << 10
 )

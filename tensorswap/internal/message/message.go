@@ -21,18 +21,20 @@ const Version = 1
 // A Reader refuses whatever exceeds these limits. Append does not check them:
 // a sender splits long lists, and calls Validate on what a user or a file chose.
 const (
-	MaxFrameSize    = 4 << 20          // the envelope, without its 4-byte prefix
-	MaxBlockSize    = dag.MaxBlockSize // a block's plain bytes, and its encoded ones
-	MaxCIDSize      = 256              // room for an identity CID of 128 bytes
-	MaxEntries      = 1 << 15          // any list of wants, chunks, CIDs, pairs or deadlines
-	MaxNameSize     = 4 << 10          // a tensor or gradient ID, or a dependency
-	MaxDTypeSize    = 64
-	MaxRank         = 64
-	MaxDependencies = 4096
-	MaxPeers        = 256
-	MaxPeerIDSize   = 128
-	MaxAddrs        = 32 // for each peer
-	MaxAddrSize     = 1 << 10
+	MaxFrameSize     = 4 << 20          // the envelope, without its 4-byte prefix
+	MaxBlockSize     = dag.MaxBlockSize // a block's plain bytes, and its encoded ones
+	MaxCIDSize       = 256              // room for an identity CID of 128 bytes
+	MaxEntries       = 1 << 15          // any list of wants, chunks, CIDs, pairs or deadlines
+	MaxNameSize      = 4 << 10          // a tensor or gradient ID, or a dependency
+	MaxDTypeSize     = 64
+	MaxRank          = 64
+	MaxDependencies  = 4096
+	MaxPeers         = 256
+	MaxPeerIDSize    = 128
+	MaxAddrs         = 32 // for each peer
+	MaxAddrSize      = 1 << 10
+	MaxTransports    = 8
+	MaxTransportSize = 32
 
 	// MaxGradientSize leaves room in a frame for a gradient's other fields.
 	MaxGradientSize = MaxFrameSize - 8<<10
@@ -70,6 +72,9 @@ const (
 	TypeThrottled    Type = 72
 	TypeSeal         Type = 73
 	TypeReceipt      Type = 74
+	TypeLaneOffer    Type = 75
+	TypeOpenLanes    Type = 76
+	TypePiece        Type = 77
 )
 
 // Message is a pointer to one of this package's message structs.
@@ -120,6 +125,12 @@ func empty(t Type) Message {
 		return new(Seal)
 	case TypeReceipt:
 		return new(Receipt)
+	case TypeLaneOffer:
+		return new(LaneOffer)
+	case TypeOpenLanes:
+		return new(OpenLanes)
+	case TypePiece:
+		return new(Piece)
 	}
 	return nil
 }
