@@ -11,9 +11,9 @@ import (
 	"github.com/tensorswap/tswap/internal/content/unixfs"
 )
 
-// A batch is neighbouring leaves that one goroutine reads with one call, so that
-// tiny tensors cost little more than large ones, and hashes together. It ends with
-// the leaf that takes it to batchBytes, so it has two of even the largest.
+// A batch is a run of adjacent leaves that one goroutine reads with one call and hashes
+// together, so that tiny tensors cost little more than large ones. It ends with the leaf
+// that takes it to batchBytes, so it holds two leaves even of the largest size.
 const (
 	batchBytes  = 3 << 19
 	batchLeaves = 256
@@ -30,38 +30,42 @@ type batch struct {
 
 type buffer struct{ data, scratch []byte }
 
-// file hashes e, and fails unless it stayed as the scan saw it.
-func (im *importer) file(ctx context.Context, e *entry) error {
+// hashFile hashes e, and fails unless it stayed as the scan saw it.
+func (im *importer) hashFile(ctx context.Context, e *entry) error {
 	f, err := e.open(im.profile)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = f.Close() }() // only read
-	e.tensors, e.warning, f.Tensors = len(f.Tensors), f.Warning, nil
+	e.tensors = len(f.Tensors)
+	e.warning = f.Warning
+	f.Tensors = nil
 	if e.link, err = im.build(ctx, f.r, e.path, e.info.Size(), f.Cuts); err != nil {
 		return err
 	}
-	return f.r.endsAsScanned()
+	return f.r.checkEnd()
 }
 
-// endsAsScanned fails if the file has grown or been replaced.
-func (r fileReader) endsAsScanned() error {
+// checkEnd fails if the file has grown or been replaced.
+func (r fileReader) checkEnd() error {
 	if n, _ := r.f.ReadAt(make([]byte, 1), r.e.info.Size()); n > 0 {
-		return r.e.changed()
+		return r.e.changedError()
 	}
-	return r.e.unchanged(os.Stat(r.e.path))
+	return r.e.checkUnchanged(os.Stat(r.e.path))
 }
 
-func (e *entry) unchanged(now fs.FileInfo, err error) error {
+// checkUnchanged takes the result of a Stat, and fails if the file is no longer the one
+// that the scan saw.
+func (e *entry) checkUnchanged(now fs.FileInfo, err error) error {
 	if errors.Is(err, fs.ErrNotExist) ||
 		err == nil && !(os.SameFile(e.info, now) && now.Size() == e.info.Size() && now.ModTime().Equal(e.info.ModTime())) {
-		return e.changed()
+		return e.changedError()
 	}
 	return err
 }
 
-func (e *entry) changed() error {
-	return fmt.Errorf("%q changed while it was being added; add it again when nothing is writing to it", e.shown)
+func (e *entry) changedError() error {
+	return fmt.Errorf("%q changed while it was being added; add it again when nothing is writing to it", e.displayPath)
 }
 
 // fileReader reports an early end of the file as a change.
@@ -73,7 +77,7 @@ type fileReader struct {
 func (r fileReader) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := r.f.ReadAt(p, offset)
 	if errors.Is(err, io.EOF) {
-		err = r.e.changed()
+		err = r.e.changedError()
 	}
 	return n, err
 }
@@ -97,7 +101,7 @@ func (im *importer) build(ctx context.Context, r io.ReaderAt, path string, size 
 		b.done = make(chan struct{})
 		pending = append(pending, b)
 		work := func() {
-			b.err = im.hash(b, buf, r, path)
+			b.err = im.hashBatch(b, buf, r, path)
 			im.buffers <- buf
 			close(b.done)
 		}
@@ -130,7 +134,8 @@ func (im *importer) build(ctx context.Context, r io.ReaderAt, path string, size 
 	return tree.Root()
 }
 
-func (im *importer) hash(b *batch, buf *buffer, r io.ReaderAt, path string) error {
+// hashBatch reads a batch, puts its leaves and sets its links.
+func (im *importer) hashBatch(b *batch, buf *buffer, r io.ReaderAt, path string) error {
 	if buf.data == nil {
 		buf.data = make([]byte, batchBytes+im.params.ChunkSize)
 	}
@@ -140,13 +145,17 @@ func (im *importer) hash(b *batch, buf *buffer, r io.ReaderAt, path string) erro
 	}
 	chunks := make([][]byte, len(b.chunks))
 	for i, c := range b.chunks {
-		chunks[i], data = data[:c.Length:c.Length], data[c.Length:]
+		chunks[i] = data[:c.Length:c.Length]
+		data = data[c.Length:]
 	}
 	b.links = make([]unixfs.Link, len(b.chunks))
 	for i, leaf := range im.params.Leaves(&buf.scratch, chunks...) {
 		block := Block{CID: leaf.CID, Data: leaf.Block}
 		if c := b.chunks[i]; c.Length > 0 {
-			block.Path, block.Offset, block.Skip, block.Length = path, c.Offset, leaf.Skip, c.Length
+			block.Path = path
+			block.Offset = c.Offset
+			block.Skip = leaf.Skip
+			block.Length = c.Length
 		}
 		if err := im.put(block); err != nil {
 			return err
@@ -159,7 +168,8 @@ func (im *importer) hash(b *batch, buf *buffer, r io.ReaderAt, path string) erro
 
 // join waits for b and adds its leaves to tree.
 func (b *batch) join(tree *unixfs.File) error {
-	if <-b.done; b.err != nil {
+	<-b.done
+	if b.err != nil {
 		return b.err
 	}
 	for i, l := range b.links {

@@ -114,7 +114,8 @@ func zip(wide bool, members ...member) []byte {
 			uint16(len(m.name)), uint16(len(extra)), make([]byte, 10), offset, m.name, extra)...)
 	}
 	n, size, at := uint64(len(members)), uint64(len(directory)), uint64(len(b))
-	if b = append(b, directory...); !wide {
+	b = append(b, directory...)
+	if !wide {
 		return pack(le, b, "PK\x05\x06", uint32(0), uint16(n), uint16(n), uint32(size), uint32(at), uint16(0))
 	}
 	return pack(le, b, "PK\x06\x06", uint64(44), make([]byte, 12), n, n, size, at,

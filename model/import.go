@@ -65,7 +65,7 @@ func Import(ctx context.Context, path string, put func(Block) error, o ImportOpt
 	}
 	im := newImporter(profile, put, o.Progress, found.bytes)
 	im.advance(0)
-	if err := im.files(ctx, found.files); err != nil {
+	if err := im.hashFiles(ctx, found.files); err != nil {
 		return Imported{}, err
 	}
 	root, err := im.link(ctx, found.root)
@@ -111,14 +111,15 @@ func newImporter(profile Profile, put func(Block) error, progress func(done, tot
 	return im
 }
 
-func (im *importer) files(ctx context.Context, files []*entry) error {
+// hashFiles hashes several files at a time, and stops at the first error.
+func (im *importer) hashFiles(ctx context.Context, files []*entry) error {
 	g, running := errgroup.WithContext(ctx)
 	g.SetLimit(cap(im.buffers))
 	for _, f := range files {
 		if running.Err() != nil {
 			break
 		}
-		g.Go(func() error { return im.file(running, f) })
+		g.Go(func() error { return im.hashFile(running, f) })
 	}
 	if err := g.Wait(); err != nil {
 		return err

@@ -18,18 +18,18 @@ const (
 	// maxFolderDepth leaves a reader that follows 256 links room for shards and
 	// for the levels inside a file.
 	maxFolderDepth = 128
-	// maxEntries is what a fetch takes. It also stops symlinks that multiply a
-	// tree without looping.
+	// maxEntries is the most that a fetch accepts. It also stops symlinks that multiply
+	// a tree without looping.
 	maxEntries = 1 << 20
 )
 
 // entry is a file or folder to import.
 type entry struct {
-	name     string
-	shown    string // for messages: the slash path below the root, or a lone file's name
-	path     string // absolute and free of symlinks
-	info     fs.FileInfo
-	children []*entry
+	name        string
+	displayPath string // for messages: the slash path below the root, or a lone file's name
+	path        string // absolute and free of symlinks
+	info        fs.FileInfo
+	children    []*entry
 
 	// Hashing a file sets these.
 	link    unixfs.Link
@@ -64,7 +64,7 @@ func scan(ctx context.Context, root string, withHidden bool) (*listing, error) {
 	}
 	l := &listing{root: &entry{path: resolved, info: info}, withHidden: withHidden}
 	if !info.IsDir() {
-		l.root.shown = filepath.Base(root)
+		l.root.displayPath = filepath.Base(root)
 	}
 	return l, l.add(ctx, l.root, nil)
 }
@@ -88,7 +88,8 @@ func resolve(name string) (string, error) {
 
 // add lists e, which lies in the folders above.
 func (l *listing) add(ctx context.Context, e *entry, above []*entry) error {
-	if l.entries++; l.entries > maxEntries {
+	l.entries++
+	if l.entries > maxEntries {
 		return fmt.Errorf("%q holds more than %d files and folders", l.root.path, maxEntries)
 	}
 	if !e.info.IsDir() {
@@ -97,10 +98,10 @@ func (l *listing) add(ctx context.Context, e *entry, above []*entry) error {
 		return nil
 	}
 	if slices.ContainsFunc(above, func(a *entry) bool { return a.path == e.path }) {
-		return fmt.Errorf("%q leads back to a folder that contains it; remove the symlink", e.shown)
+		return fmt.Errorf("%q leads back to a folder that contains it; remove the symlink", e.displayPath)
 	}
 	if len(above) > maxFolderDepth {
-		return fmt.Errorf("%q is more than %d folders deep", e.shown, maxFolderDepth)
+		return fmt.Errorf("%q is more than %d folders deep", e.displayPath, maxFolderDepth)
 	}
 	members, err := os.ReadDir(e.path)
 	if err != nil {
@@ -111,16 +112,16 @@ func (l *listing) add(ctx context.Context, e *entry, above []*entry) error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		child := &entry{name: m.Name(), shown: path.Join(e.shown, m.Name()), path: filepath.Join(e.path, m.Name())}
+		child := &entry{name: m.Name(), displayPath: path.Join(e.displayPath, m.Name()), path: filepath.Join(e.path, m.Name())}
 		if !l.withHidden && strings.HasPrefix(child.name, ".") {
-			l.hidden = append(l.hidden, child.shown)
+			l.hidden = append(l.hidden, child.displayPath)
 			continue
 		}
 		if err := l.stat(child, m.Type()&fs.ModeSymlink != 0); err != nil {
 			return err
 		}
 		if mode := child.info.Mode(); !mode.IsDir() && !mode.IsRegular() {
-			l.warnings = append(l.warnings, fmt.Sprintf("%q is left out: it is %s", child.shown, kindOf(mode)))
+			l.warnings = append(l.warnings, fmt.Sprintf("%q is left out: it is %s", child.displayPath, kindOf(mode)))
 			continue
 		}
 		e.children = append(e.children, child)
@@ -136,15 +137,16 @@ func (l *listing) stat(e *entry, symlink bool) (err error) {
 	e.info, err = os.Stat(e.path)
 	switch {
 	case symlink && errors.Is(err, fs.ErrNotExist):
-		return fmt.Errorf("%q is a symlink to nothing; restore its target or remove it: %w", e.shown, fs.ErrNotExist)
+		return fmt.Errorf("%q is a symlink to nothing; restore its target or remove it: %w", e.displayPath, fs.ErrNotExist)
 	case err != nil || !symlink || !e.info.IsDir() && !e.info.Mode().IsRegular():
 		return err
 	}
-	if e.path, err = filepath.EvalSymlinks(e.path); err != nil || !e.info.IsDir() {
+	e.path, err = filepath.EvalSymlinks(e.path)
+	if err != nil || !e.info.IsDir() {
 		return err
 	}
 	if rel, err := filepath.Rel(l.root.path, e.path); err != nil || !filepath.IsLocal(rel) {
-		l.warnings = append(l.warnings, fmt.Sprintf("%q is a symlink to the folder %q, which is added too", e.shown, e.path))
+		l.warnings = append(l.warnings, fmt.Sprintf("%q is a symlink to the folder %q, which is added too", e.displayPath, e.path))
 	}
 	return nil
 }

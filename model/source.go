@@ -33,7 +33,7 @@ func Scan(ctx context.Context, path string, hidden bool) ([]Source, Imported, er
 		if e == found.root && len(e.children) == 0 {
 			sources = append(sources, Source{"", e.info, e})
 		} else if len(e.children) == 0 {
-			sources = append(sources, Source{e.shown, e.info, e})
+			sources = append(sources, Source{e.displayPath, e.info, e})
 		}
 		for _, child := range e.children {
 			list(child)
@@ -67,13 +67,13 @@ func (e *entry) open(profile Profile) (_ *SourceFile, err error) {
 			_ = f.Close() // only read
 		}
 	}()
-	if err := e.unchanged(f.Stat()); err != nil {
+	if err := e.checkUnchanged(f.Stat()); err != nil {
 		return nil, err
 	}
 	s := &SourceFile{r: fileReader{f, e}}
 	layout, err := parse(s.r, e.info.Size())
 	if malformed, ok := errors.AsType[*MalformedError](err); ok {
-		s.Warning = fmt.Sprintf("%q is added as plain bytes: %v", e.shown, malformed)
+		s.Warning = fmt.Sprintf("%q is added as plain bytes: %v", e.displayPath, malformed)
 	} else if err == nil {
 		s.Tensors = tensorsOf(layout)
 		if profile == TensorV1 || profile == "" {
@@ -89,10 +89,10 @@ func (e *entry) open(profile Profile) (_ *SourceFile, err error) {
 func (s *SourceFile) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := s.r.ReadAt(p, offset)
 	if err == nil && offset+int64(n) == s.r.e.info.Size() {
-		err = s.r.endsAsScanned()
+		err = s.r.checkEnd()
 	}
 	if err == nil {
-		err = s.r.e.unchanged(s.r.f.Stat())
+		err = s.r.e.checkUnchanged(s.r.f.Stat())
 	}
 	return n, err
 }

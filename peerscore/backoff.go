@@ -3,15 +3,15 @@ package peerscore
 import "time"
 
 const (
-	firstRetry = 100 * time.Millisecond
-	lastRetry  = 30 * time.Second
+	minBackoff = 100 * time.Millisecond
+	maxBackoff = 30 * time.Second
 	jitter     = 0.2
 )
 
 // Backoff returns the wait before a retry: 100 ms for attempt 0, doubling up
 // to 30 s, and moved by up to 20% either way by random, which is in [0, 1).
 func Backoff(attempt int, random float64) time.Duration {
-	return time.Duration(float64(doubled(firstRetry, attempt, lastRetry)) * (1 + jitter*(2*random-1)))
+	return time.Duration(float64(doubled(minBackoff, attempt, maxBackoff)) * (1 + jitter*(2*random-1)))
 }
 
 // doubled returns d doubled n times, or limit if that is less.

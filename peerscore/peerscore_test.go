@@ -124,7 +124,8 @@ func TestAnUnreachablePeerIsProbedAndNeverBanned(t *testing.T) {
 		for range 5 {
 			table.Unreachable(p, "refused", t0)
 		}
-		if table.Reached(p, t0); table.Status(p, t0).Partitioned {
+		table.Reached(p, t0)
+		if table.Status(p, t0).Partitioned {
 			t.Fatal("still partitioned after a probe got through")
 		}
 		table.Unreachable(p, "refused", t0.Add(after))

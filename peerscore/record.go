@@ -95,7 +95,9 @@ func (r *record) status(now time.Time) Status {
 		}
 	}
 	if now.Before(r.bannedUntil) {
-		s.State, s.BannedUntil, s.BanReason = Failed, r.bannedUntil, r.banReason
+		s.State = Failed
+		s.BannedUntil = r.bannedUntil
+		s.BanReason = r.banReason
 	}
 	return s
 }
@@ -104,7 +106,8 @@ func (r *record) fail(why string, now time.Time) {
 	r.metrics.Reliability = blend(r.metrics.Reliability, 0)
 	r.metrics.Bandwidth = blend(r.metrics.Bandwidth, 0)
 	r.failures++
-	r.lastFailure, r.lastError = now, why
+	r.lastFailure = now
+	r.lastError = why
 	switch score := r.metrics.Score(); {
 	case r.failures > maxFailures:
 		r.ban(fmt.Sprintf("%d failures in a row, the last: %s", r.failures, why), now)
@@ -119,7 +122,9 @@ func (r *record) ban(why string, now time.Time) {
 	if now.Before(r.bannedUntil) {
 		return
 	}
-	r.bannedUntil, r.banReason, r.lastError = now.Add(doubled(firstBan, r.bans, longestBan)), why, why
+	r.bannedUntil = now.Add(doubled(firstBan, r.bans, longestBan))
+	r.banReason = why
+	r.lastError = why
 	r.bans++
 	r.failures = 0
 }

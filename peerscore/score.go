@@ -60,6 +60,7 @@ func (m Metrics) Score() float64 {
 		debtWeight*(1-math.Abs(m.Debt()))
 }
 
+// blend adds a sample to a moving average.
 func blend[T ~int64 | ~float64](average, sample T) T {
 	return T((1-smoothing)*float64(average) + smoothing*float64(sample))
 }

@@ -38,11 +38,13 @@ type Candidate struct {
 // Pick returns the index of the candidate to ask, or -1 if there is none.
 // Equals take turns.
 func (s Strategy) Pick(candidates []Candidate) int {
-	best, bestMerit := -1, 0.0
+	best := -1
+	bestMerit := 0.0
 	for i, c := range candidates {
 		merit := s.merit(c)
 		if best < 0 || merit > bestMerit || merit == bestMerit && c.Turn < candidates[best].Turn {
-			best, bestMerit = i, merit
+			best = i
+			bestMerit = merit
 		}
 	}
 	return best

@@ -52,16 +52,20 @@ func (t *Table) Reached(id peer.ID, now time.Time) {
 		if r.unreachable >= partitionThreshold {
 			r.recovered = now
 		}
-		r.state, r.unreachable, r.nextDial = Connected, 0, time.Time{}
+		r.state = Connected
+		r.unreachable = 0
+		r.nextDial = time.Time{}
 	})
 }
 
 // Unreachable records a failed attempt to connect, and sets the next one.
 func (t *Table) Unreachable(id peer.ID, why string, now time.Time) {
 	t.update(id, now, func(r *record) {
-		r.state, r.lastError = Disconnected, why
+		r.state = Disconnected
+		r.lastError = why
 		r.nextDial = now.Add(Backoff(r.unreachable, rand.Float64()))
-		if r.unreachable++; now.Sub(r.recovered) < recoveryGrace {
+		r.unreachable++
+		if now.Sub(r.recovered) < recoveryGrace {
 			r.unreachable = max(r.unreachable, partitionThreshold)
 		}
 		if r.unreachable >= partitionThreshold {
@@ -76,7 +80,8 @@ func (t *Table) Lost(id peer.ID, why string, now time.Time) {
 	t.update(id, now, func(r *record) {
 		r.state = Disconnected
 		if why != "" {
-			r.lastError, r.nextDial = why, now.Add(Backoff(r.drops, rand.Float64()))
+			r.lastError = why
+			r.nextDial = now.Add(Backoff(r.drops, rand.Float64()))
 			r.drops++
 		}
 	})
@@ -84,7 +89,11 @@ func (t *Table) Lost(id peer.ID, why string, now time.Time) {
 
 // Redial makes the next dial due now, as when a user has just named the peer.
 func (t *Table) Redial(id peer.ID, now time.Time) {
-	t.update(id, now, func(r *record) { r.nextDial, r.unreachable, r.recovered = time.Time{}, 0, time.Time{} })
+	t.update(id, now, func(r *record) {
+		r.nextDial = time.Time{}
+		r.unreachable = 0
+		r.recovered = time.Time{}
+	})
 }
 
 // Success records a verified block from a peer, and closes its breaker.
@@ -92,7 +101,9 @@ func (t *Table) Success(id peer.ID, size int, now time.Time) {
 	t.update(id, now, func(r *record) {
 		r.metrics.Received += int64(size)
 		r.metrics.Reliability = blend(r.metrics.Reliability, 1)
-		r.failures, r.drops, r.lastError = 0, 0, ""
+		r.failures = 0
+		r.drops = 0
+		r.lastError = ""
 	})
 }
 
@@ -111,8 +122,8 @@ func (t *Table) Corrupt(id peer.ID, why string, now time.Time) {
 	})
 }
 
-// Unban lifts a ban and reports whether there was one. The peer starts afresh
-// but for its ledger.
+// Unban lifts a ban and reports whether there was one. All that is known of the peer is
+// reset, except its ledger.
 func (t *Table) Unban(id peer.ID, now time.Time) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -121,8 +132,10 @@ func (t *Table) Unban(id peer.ID, now time.Time) bool {
 		return false
 	}
 	r := newRecord()
-	r.state, r.touched = Disconnected, now
-	r.metrics.Sent, r.metrics.Received = old.metrics.Sent, old.metrics.Received
+	r.state = Disconnected
+	r.touched = now
+	r.metrics.Sent = old.metrics.Sent
+	r.metrics.Received = old.metrics.Received
 	t.records[id] = r
 	return true
 }
@@ -162,8 +175,8 @@ func (t *Table) update(id peer.ID, now time.Time, change func(*record)) {
 	change(r)
 }
 
-// evict drops the stalest quarter of the records. A ban counts as fresh until
-// it ends, so a crowd of new identities does not wash one away.
+// evict drops the quarter of the records that were touched longest ago. A banned peer
+// counts as touched when its ban ends, so a flood of new identities cannot evict a ban.
 func (t *Table) evict() {
 	type aged struct {
 		id peer.ID

@@ -28,7 +28,8 @@ func (g *Graph) Set(name string, after []string) error {
 		return nil
 	}
 	if g.after == nil {
-		g.after, g.dependents = make(map[string][]string), make(map[string]int)
+		g.after = make(map[string][]string)
+		g.dependents = make(map[string]int)
 	}
 	g.after[name] = slices.Clone(after)
 	for _, d := range after {
@@ -40,7 +41,8 @@ func (g *Graph) Set(name string, after []string) error {
 // Delete forgets what name depends on.
 func (g *Graph) Delete(name string) {
 	for _, d := range g.after[name] {
-		if g.dependents[d]--; g.dependents[d] == 0 {
+		g.dependents[d]--
+		if g.dependents[d] == 0 {
 			delete(g.dependents, d)
 		}
 	}

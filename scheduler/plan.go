@@ -35,7 +35,7 @@ type Step struct {
 // on. Ties keep the order given. A cycle is an error that names its members.
 func Plan(tasks []Task, now time.Time) ([]Step, error) {
 	steps := make([]Step, len(tasks))
-	waiting := make([]int, len(tasks))
+	waiting := make([]int, len(tasks)) // how many of its dependencies are not yet sorted
 	dependents := make([][]int, len(tasks))
 	sorted := make([]int, 0, len(tasks))
 	for i, t := range tasks {
@@ -46,7 +46,8 @@ func Plan(tasks []Task, now time.Time) ([]Step, error) {
 			}
 			dependents[d] = append(dependents[d], i)
 		}
-		if waiting[i] = len(t.After); waiting[i] == 0 {
+		waiting[i] = len(t.After)
+		if waiting[i] == 0 {
 			sorted = append(sorted, i)
 		}
 	}
@@ -54,7 +55,8 @@ func Plan(tasks []Task, now time.Time) ([]Step, error) {
 		d := sorted[next]
 		for _, i := range dependents[d] {
 			steps[i].Wave = max(steps[i].Wave, steps[d].Wave+1)
-			if waiting[i]--; waiting[i] == 0 {
+			waiting[i]--
+			if waiting[i] == 0 {
 				sorted = append(sorted, i)
 			}
 		}
@@ -68,8 +70,8 @@ func Plan(tasks []Task, now time.Time) ([]Step, error) {
 			steps[d].Urgency.Dependents = true
 		}
 	}
-	// A dependency is no later than its dependent by each of these keys, and
-	// strictly earlier by the last.
+	// This order keeps dependencies first: by the first two keys a dependency never
+	// sorts after its dependent, and by the last it always sorts before.
 	slices.SortStableFunc(steps, func(a, b Step) int {
 		return cmp.Or(
 			cmp.Compare(b.Urgency.At(now), a.Urgency.At(now)),

@@ -8,26 +8,27 @@ import (
 // Queue holds keys and gives back the most urgent first. Deadline boosts take
 // effect while a key waits. The zero value is an empty queue.
 type Queue[K comparable] struct {
-	// Most keys come in the order in which they are to go. Those wait in a sorted
-	// list, at no cost that grows with its length, and only the others in the heap.
+	// Most keys are pushed in the order in which they are to come out. Those are
+	// appended to a sorted list, in constant time. Only the others go in the heap.
 	first, last *entry[K]
 	heap        entries[K]
 	index       map[K]*entry[K]
-	// Every cached priority is right until this instant; zero means for good.
+	// Every cached priority is right until this instant. Zero means for ever.
 	steadyUntil time.Time
 }
 
 type entry[K comparable] struct {
-	key      K
-	urgency  Urgency
-	order    uint64
-	priority int32 // urgency.At, cached
-	slot     int   // in the heap, or listed
+	key       K
+	urgency   Urgency
+	order     uint64
+	priority  int32 // urgency.At, cached
+	heapIndex int   // or inList
 	// previous and next are its neighbours in the list.
 	previous, next *entry[K]
 }
 
-const listed = -1
+// inList is the heapIndex of an entry that is in the list.
+const inList = -1
 
 func (e *entry[K]) before(other *entry[K]) bool {
 	if e.priority != other.priority {
@@ -51,7 +52,7 @@ func (q *Queue[K]) Push(key K, u Urgency, order uint64, now time.Time) {
 	q.steadyUntil = earlier(q.steadyUntil, u.steadyUntil(now))
 	e := q.index[key]
 	if e != nil {
-		q.unplace(e)
+		q.unlink(e)
 	} else {
 		if q.index == nil {
 			q.index = make(map[K]*entry[K])
@@ -59,11 +60,13 @@ func (q *Queue[K]) Push(key K, u Urgency, order uint64, now time.Time) {
 		e = &entry[K]{key: key}
 		q.index[key] = e
 	}
-	e.urgency, e.order, e.priority = u, order, u.At(now)
-	q.place(e)
+	e.urgency = u
+	e.order = order
+	e.priority = u.At(now)
+	q.insert(e)
 }
 
-func (q *Queue[K]) place(e *entry[K]) {
+func (q *Queue[K]) insert(e *entry[K]) {
 	switch {
 	case q.last == nil:
 		q.first = e
@@ -73,12 +76,14 @@ func (q *Queue[K]) place(e *entry[K]) {
 	default:
 		q.last.next = e
 	}
-	e.slot, e.previous, q.last = listed, q.last, e
+	e.heapIndex = inList
+	e.previous = q.last
+	q.last = e
 }
 
-func (q *Queue[K]) unplace(e *entry[K]) {
-	if e.slot != listed {
-		heap.Remove(&q.heap, e.slot)
+func (q *Queue[K]) unlink(e *entry[K]) {
+	if e.heapIndex != inList {
+		heap.Remove(&q.heap, e.heapIndex)
 		return
 	}
 	if e.previous == nil {
@@ -91,7 +96,8 @@ func (q *Queue[K]) unplace(e *entry[K]) {
 	} else {
 		e.next.previous = e.previous
 	}
-	e.previous, e.next = nil, nil
+	e.previous = nil
+	e.next = nil
 }
 
 // Remove takes key out and reports whether it was waiting.
@@ -101,7 +107,7 @@ func (q *Queue[K]) Remove(key K) bool {
 		return false
 	}
 	delete(q.index, key)
-	q.unplace(e)
+	q.unlink(e)
 	return true
 }
 
@@ -112,7 +118,7 @@ func (q *Queue[K]) Peek(now time.Time) (key K, priority int32, ok bool) {
 		return key, 0, false
 	}
 	if !q.steadyUntil.IsZero() && now.After(q.steadyUntil) {
-		q.boost(now)
+		q.refreshPriorities(now)
 	}
 	e := q.first
 	if e == nil || len(q.heap) > 0 && q.heap[0].before(e) {
@@ -121,10 +127,10 @@ func (q *Queue[K]) Peek(now time.Time) (key K, priority int32, ok bool) {
 	return e.key, e.priority, true
 }
 
-// boost brings every priority up to date, which may leave the keys in any order.
-func (q *Queue[K]) boost(now time.Time) {
+// refreshPriorities brings every priority up to date, which may leave the keys in any order.
+func (q *Queue[K]) refreshPriorities(now time.Time) {
 	for e := q.first; e != nil; e = q.first {
-		q.unplace(e)
+		q.unlink(e)
 		q.heap.Push(e)
 	}
 	q.steadyUntil = time.Time{}
@@ -143,12 +149,12 @@ func (h entries[K]) Less(i, j int) bool { return h[i].before(h[j]) }
 
 func (h entries[K]) Swap(i, j int) {
 	h[i], h[j] = h[j], h[i]
-	h[i].slot, h[j].slot = i, j
+	h[i].heapIndex, h[j].heapIndex = i, j
 }
 
 func (h *entries[K]) Push(x any) {
 	e := x.(*entry[K])
-	e.slot = len(*h)
+	e.heapIndex = len(*h)
 	*h = append(*h, e)
 }
 

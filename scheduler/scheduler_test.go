@@ -137,7 +137,8 @@ func TestGraphFindsTheDeepestPendingDependency(t *testing.T) {
 			t.Errorf("A after %s: %v", after, err)
 		}
 	}
-	if g.Delete("C"); g.HasDependents("A") || g.Set("A", []string{"D"}) != nil {
+	g.Delete("C")
+	if g.HasDependents("A") || g.Set("A", []string{"D"}) != nil {
 		t.Error("a deleted dependency still counts")
 	}
 }

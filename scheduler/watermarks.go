@@ -6,9 +6,9 @@ const (
 
 	// chunk is the size for which the watermarks were chosen.
 	chunk = 1 << 20
-	// lightest is the least that a block weighs, which bounds the number
-	// outstanding when blocks are weighed.
-	lightest = chunk / 64
+	// minWeight is the least that a block counts for under BySize. It bounds how many
+	// blocks can be outstanding.
+	minWeight = chunk / 64
 )
 
 // Watermarks stops a sender once 50 chunks are unacknowledged, and lets it go
@@ -28,10 +28,11 @@ type Watermarks struct {
 func (w *Watermarks) Sent(size int) {
 	weight := chunk
 	if w.BySize {
-		weight = min(max(size, lightest), chunk)
+		weight = min(max(size, minWeight), chunk)
 	}
 	w.weights = append(w.weights, weight)
-	if w.outstanding += weight; w.outstanding >= highWatermark*chunk {
+	w.outstanding += weight
+	if w.outstanding >= highWatermark*chunk {
 		w.stopped = true
 	}
 }
@@ -49,7 +50,8 @@ func (w *Watermarks) Acked(total uint64) bool {
 	for _, weight := range w.weights[:n] {
 		w.outstanding -= weight
 	}
-	w.weights, w.acked = w.weights[n:], total
+	w.weights = w.weights[n:]
+	w.acked = total
 	if w.outstanding < lowWatermark*chunk {
 		w.stopped = false
 	}

@@ -38,8 +38,9 @@ const (
 	maxDatagram = 1024
 
 	greetingTimeout = 10 * time.Second
-	// resetPatience is how long a reset waits to hear that the peer knows the stream.
-	resetPatience = 5 * time.Second
+	// resetTimeout is how long a control stream's reset waits for a sign that the peer
+	// has read which channel the stream is for.
+	resetTimeout = 5 * time.Second
 	// A datagram is nacked two round trips after it is declared, within these bounds.
 	minGrace, maxGrace = 50 * time.Millisecond, time.Second
 )
@@ -75,7 +76,7 @@ type Limits struct {
 	Unclaimed int
 }
 
-func (l Limits) filled() Limits {
+func (l Limits) withDefaults() Limits {
 	return Limits{
 		Message: cmp.Or(l.Message, 4<<20), Queue: cmp.Or(l.Queue, 4<<20), Memory: cmp.Or(l.Memory, 16<<20),
 		Channels: cmp.Or(l.Channels, 1024), Unclaimed: cmp.Or(l.Unclaimed, 256),
@@ -93,7 +94,8 @@ func (l Limits) quic() *quic.Config {
 }
 
 func withALPN(c *tls.Config) *tls.Config {
-	if c = c.Clone(); c == nil {
+	c = c.Clone()
+	if c == nil {
 		c = new(tls.Config)
 	}
 	c.NextProtos = []string{alpn}
@@ -153,6 +155,6 @@ func violation(format string, args ...any) error {
 	return &Error{Code: ProtocolError, Message: fmt.Sprintf(format, args...)}
 }
 
-func excess(format string, args ...any) error {
+func limitExceeded(format string, args ...any) error {
 	return &Error{Code: LimitExceeded, Message: fmt.Sprintf(format, args...)}
 }

@@ -21,7 +21,8 @@ func TestHeadersAreExchangedAndCanRefuse(t *testing.T) {
 		}})
 		c, _ := l.dial(Config{})
 		_, err := c.PeerHeaders(l.Context())
-		if l.wantCode(err, Refused, "is it?"); strings.Contains(err.Error(), "\x1b") {
+		l.wantCode(err, Refused, "is it?")
+		if strings.Contains(err.Error(), "\x1b") {
 			t.Errorf("%q is not plain text", err)
 		}
 		c, _ = l.dial(Config{Headers: Headers{{"name", "one"}, {"name", "two"}}})

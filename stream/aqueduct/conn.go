@@ -59,7 +59,7 @@ func Dial(ctx context.Context, address string, cfg Config) (*Conn, *Sender, erro
 	if err := cfg.Headers.check(); err != nil {
 		return nil, nil, err
 	}
-	q, err := quic.DialAddr(ctx, address, withALPN(cfg.TLS), cfg.Limits.filled().quic())
+	q, err := quic.DialAddr(ctx, address, withALPN(cfg.TLS), cfg.Limits.withDefaults().quic())
 	if err != nil {
 		return nil, nil, err
 	}
@@ -67,11 +67,12 @@ func Dial(ctx context.Context, address string, cfg Config) (*Conn, *Sender, erro
 }
 
 func newConn(q *quic.Conn, limits Limits, server bool) *Conn {
-	return &Conn{quic: q, limits: limits.filled(), server: server, ready: make(chan struct{}), ends: map[channelID]End{}}
+	return &Conn{quic: q, limits: limits.withDefaults(), server: server, ready: make(chan struct{}), ends: map[channelID]End{}}
 }
 
 func startClient(ctx context.Context, q *quic.Conn, cfg Config) (*Conn, *Sender, error) {
-	c, entry := newConn(q, cfg.Limits, false), NewSender(Ordered)
+	c := newConn(q, cfg.Limits, false)
+	entry := NewSender(Ordered)
 	c.mint(entry)
 	entry.reachable = true
 	c.start()
@@ -105,13 +106,13 @@ func greeting(h Headers) []byte {
 
 // controlEnded closes the connection, which cannot outlast its control stream.
 func (c *Conn) controlEnded(err error) {
-	c.check(err)
-	c.check(violation("the connection's control stream ended"))
+	c.closeOnError(err)
+	c.closeOnError(violation("the connection's control stream ended"))
 }
 
 func (c *Conn) start() {
 	if !c.quic.ConnectionState().SupportsDatagrams.Remote {
-		c.check(violation("QUIC datagrams are not enabled"))
+		c.closeOnError(violation("QUIC datagrams are not enabled"))
 	}
 	ctx := c.Context()
 	go func() {
@@ -119,7 +120,7 @@ func (c *Conn) start() {
 		defer timeout.Stop()
 		select {
 		case <-timeout.C:
-			c.check(violation("no headers came in %v", greetingTimeout))
+			c.closeOnError(violation("no headers came in %v", greetingTimeout))
 			return
 		case <-ctx.Done():
 			return
@@ -127,16 +128,16 @@ func (c *Conn) start() {
 		}
 		go func() {
 			for b, err := c.quic.ReceiveDatagram(ctx); err == nil; b, err = c.quic.ReceiveDatagram(ctx) {
-				c.check(c.readMessages(bytes.NewReader(b), unreliable))
+				c.closeOnError(c.readMessages(bytes.NewReader(b), unreliable))
 			}
 		}()
 		for s, err := c.quic.AcceptUniStream(ctx); err == nil; s, err = c.quic.AcceptUniStream(ctx) {
-			go func() { c.check(c.readMessages(bufio.NewReaderSize(s, 1024), reliable)) }()
+			go func() { c.closeOnError(c.readMessages(bufio.NewReaderSize(s, 1024), reliable)) }()
 		}
 	}()
 	go func() {
 		for s, err := c.quic.AcceptStream(ctx); err == nil; s, err = c.quic.AcceptStream(ctx) {
-			go func() { c.check(c.acceptControl(s)) }()
+			go func() { c.closeOnError(c.acceptControl(s)) }()
 		}
 	}()
 }
@@ -165,7 +166,7 @@ func (c *Conn) acceptControl(s *quic.Stream) error {
 			return nil
 		}
 	}
-	// It is a ghost receiver's, or its channel is lost.
+	// The stream belongs to a ghost receiver (see end), or its channel is lost.
 	s.CancelWrite(codeLost)
 	s.CancelRead(codeLost)
 	return err
@@ -208,7 +209,8 @@ func (c *Conn) readMessages(from source, by space) error {
 		case c.mine(f.channel) || f.channel == entrypoint:
 			err = violation("a ClosedChannelLost frame names a channel that its sender did not attach")
 		default:
-			if err = fs.end(); err == nil {
+			err = fs.end()
+			if err == nil {
 				c.mu.Lock()
 				defer c.mu.Unlock()
 				if e := c.ends[f.channel]; e != nil {
@@ -266,9 +268,9 @@ func (c *Conn) CloseWithError(code Code, reason string) error {
 	return c.quic.CloseWithError(quic.ApplicationErrorCode(code), strings.ToValidUTF8(reason[:min(len(reason), fitsAPacket)], ""))
 }
 
-// check closes the connection if err is an *Error of this side's. Any other error
+// closeOnError closes the connection if err is an *Error of this side's. Any other error
 // is a stream's reset or the connection's end.
-func (c *Conn) check(err error) {
+func (c *Conn) closeOnError(err error) {
 	if e, ok := errors.AsType[*Error](err); ok && !e.Remote {
 		_ = c.CloseWithError(e.Code, e.Message)
 	}
@@ -294,8 +296,9 @@ func (s *signal) notify() {
 	}
 }
 
-// await lets go of c.mu until s is notified, or ctx or the connection ends. An end
-// is an error only if it came before the call, so that the caller looks once more.
+// await releases c.mu until s is notified, or ctx or the connection ends. It returns an
+// error only if they had ended before the call, so that the caller checks its condition
+// once more.
 func (c *Conn) await(ctx context.Context, s *signal) error {
 	if err := c.alive(ctx); err != nil {
 		return err

@@ -38,9 +38,10 @@ type End interface {
 // end is what senders and receivers share: a place in the connection's table, a
 // control stream, and the ways of being lost.
 //
-// An end stays in the table until both directions of its control stream are over.
-// By then the peer has taken that stream for the channel's, so a ghost receiver,
-// which can be made only afterwards, is never mistaken for the real one.
+// A ghost receiver is one that a late message creates for a channel that has already
+// ended. An end stays in the table until both directions of its control stream are over.
+// By then the peer has matched that stream to the channel. A ghost can be made only
+// afterwards, so it is never mistaken for the real receiver.
 type end struct {
 	self    End
 	conn    *Conn // nil until it is attached
@@ -52,14 +53,15 @@ type end struct {
 	// due wakes the control stream's writer, and running counts its goroutines.
 	due     signal
 	running int
-	// heard says that the peer has read which channel the control stream is for. A
-	// reset could erase that, so it waits in reset until then.
-	heard bool
-	reset quic.StreamErrorCode
-	// hello says that the peer has yet to be told so of a stream that it opened.
-	hello bool
-	// sealed says that this side has written all that it will on the control stream.
-	sealed bool
+	// peerKnows says that the peer has read which channel the control stream is for. A
+	// reset could discard that unread, so until then its code waits in pendingReset.
+	peerKnows    bool
+	pendingReset quic.StreamErrorCode
+	// owesReply says that the peer opened the control stream and has had no frame on it
+	// yet. The first frame tells the peer that this side knows the stream's channel.
+	owesReply bool
+	// writeDone says that this side has written all that it will on the control stream.
+	writeDone bool
 
 	// over says that the end takes part in nothing more.
 	over, lost bool
@@ -86,21 +88,25 @@ func (c *Conn) mint(e End) channelID {
 	id := c.next[flags]<<flagBits | flags
 	c.next[flags]++
 	c.minted++
-	c.enter(e, id)
+	c.addEnd(e, id)
 	return id
 }
 
-func (c *Conn) enter(e End, id channelID) {
+func (c *Conn) addEnd(e End, id channelID) {
 	b := e.base()
-	b.self, b.conn, b.id, b.oneshot = e, c, id, id&oneshot != 0
+	b.self = e
+	b.conn = c
+	b.id = id
+	b.oneshot = id&oneshot != 0
 	c.ends[id] = e
 }
 
 // adopt makes e the end of a channel of the peer's, and opens its control stream.
 func (c *Conn) adopt(e End, id channelID) {
-	c.enter(e, id)
+	c.addEnd(e, id)
 	b := e.base()
-	b.reachable, b.running = true, 1
+	b.reachable = true
+	b.running = 1
 	go func() {
 		s, err := c.quic.OpenStreamSync(c.Context())
 		if err != nil {
@@ -124,10 +130,11 @@ func controlFrames(s *quic.Stream) *frames { return &frames{from: bufio.NewReade
 // attach gives the end its control stream.
 func (e *end) attach(s *quic.Stream, fs *frames) {
 	s.SetPriority(controlUrgency, true)
-	e.control, e.hello = s, e.conn.mine(e.id)
-	e.heard = e.heard || e.hello
-	if e.reset != 0 {
-		e.resetControl(e.reset)
+	e.control = s
+	e.owesReply = e.conn.mine(e.id)
+	e.peerKnows = e.peerKnows || e.owesReply
+	if e.pendingReset != 0 {
+		e.resetControl(e.pendingReset)
 	}
 	e.running += 2
 	go e.write()
@@ -139,9 +146,10 @@ func (e *end) write() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer e.stopped()
-	for !e.sealed {
+	for !e.writeDone {
 		frames, last := e.self.report()
-		e.hello, e.sealed = false, last
+		e.owesReply = false
+		e.writeDone = last
 		if len(frames) == 0 {
 			if c.await(context.Background(), &e.due) != nil {
 				return
@@ -163,11 +171,11 @@ func (e *end) write() {
 func (e *end) read(fs *frames) {
 	err := e.self.listen(fs)
 	c := e.conn
-	c.check(err)
+	c.closeOnError(err)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer e.stopped()
-	e.hear()
+	e.markPeerKnows()
 	if reset, ok := errors.AsType[*quic.StreamError](err); ok && reset.Remote {
 		if r, ok := e.self.(*Receiver); ok && reset.ErrorCode == codeCancelled {
 			r.cancelled()
@@ -185,16 +193,19 @@ func (e *end) handle(fs *frames, do func(frame) error) (frame, error) {
 	}
 	e.conn.mu.Lock()
 	defer e.conn.mu.Unlock()
-	if e.hear(); e.lost {
+	e.markPeerKnows()
+	if e.lost {
 		return f, nil
 	}
 	return f, do(f)
 }
 
-func (e *end) hear() {
-	if !e.heard {
-		if e.heard = true; e.reset != 0 {
-			e.resetControl(e.reset)
+// markPeerKnows sets peerKnows, and carries out a reset that was waiting for it.
+func (e *end) markPeerKnows() {
+	if !e.peerKnows {
+		e.peerKnows = true
+		if e.pendingReset != 0 {
+			e.resetControl(e.pendingReset)
 		}
 	}
 }
@@ -202,30 +213,32 @@ func (e *end) hear() {
 // resetControl resets this side's direction as soon as that is safe. For a lost
 // channel it stops the other direction too.
 func (e *end) resetControl(code quic.StreamErrorCode) {
-	e.reset, e.sealed = code, true
+	e.pendingReset = code
+	e.writeDone = true
 	e.due.notify()
 	switch {
 	case e.control == nil:
-	case e.heard:
-		if e.control.CancelWrite(code); code == codeLost {
+	case e.peerKnows:
+		e.control.CancelWrite(code)
+		if code == codeLost {
 			e.control.CancelRead(code)
 		}
 	default:
-		time.AfterFunc(resetPatience, func() {
+		time.AfterFunc(resetTimeout, func() {
 			e.conn.mu.Lock()
 			defer e.conn.mu.Unlock()
-			e.hear()
+			e.markPeerKnows()
 		})
 	}
 }
 
 func (e *end) stopped() {
 	e.running--
-	e.retire()
+	e.removeIfDone()
 }
 
-// retire takes the end out of the table if nothing more can need it there.
-func (e *end) retire() {
+// removeIfDone takes the end out of the table if nothing more can need it there.
+func (e *end) removeIfDone() {
 	c := e.conn
 	if c.ends[e.id] != e.self || !e.over || e.running > 0 || !e.lost && (e.control == nil || e.unclaimed) {
 		return
@@ -237,6 +250,7 @@ func (e *end) retire() {
 	e.claim()
 }
 
+// claim stops counting the end among the unclaimed receivers.
 func (e *end) claim() {
 	if e.unclaimed {
 		e.unclaimed = false
@@ -245,24 +259,27 @@ func (e *end) claim() {
 	}
 }
 
-// lose ends a channel that no application at its far end will see, and with it the
+// lose ends a channel whose far end no application will ever see, and with it the
 // channels that its messages carry. told says that the peer knows already.
 func (e *end) lose(told bool) {
 	if e.lost {
 		return
 	}
 	c := e.conn
-	// A reset does not reach a peer that has read this side's last word.
-	if !told && c.mine(e.id) && e.control != nil && e.sealed {
+	// A reset has no effect on a peer that has read the control stream to its end, so
+	// that peer is told on a new stream.
+	if !told && c.mine(e.id) && e.control != nil && e.writeDone {
 		go c.tellLost(e.id)
 	}
-	e.lost, e.over, e.heard = true, true, e.heard || told
+	e.lost = true
+	e.over = true
+	e.peerKnows = e.peerKnows || told
 	if e.running > 0 {
 		e.resetControl(codeLost)
 	}
 	e.self.discard()
 	e.changed.notify()
-	e.retire()
+	e.removeIfDone()
 }
 
 func (c *Conn) tellLost(id channelID) {

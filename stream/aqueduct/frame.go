@@ -148,7 +148,8 @@ func cutShort(err error) error {
 func (d *decoder) int() (n uint64) {
 	for shift := 0; d.err == nil; shift += 7 {
 		b, err := d.from.ReadByte()
-		switch n |= uint64(b&0x7f) << shift; {
+		n |= uint64(b&0x7f) << shift
+		switch {
 		case err != nil:
 			d.fail(err)
 		case shift == 63 && b > 1:
@@ -175,7 +176,7 @@ func (d *decoder) bytes(n uint64) []byte {
 func (d *decoder) array(what string, limit int) []byte {
 	n := d.int()
 	if n > uint64(limit) {
-		d.fail(excess("%s of %d bytes; the limit is %d", what, n, limit))
+		d.fail(limitExceeded("%s of %d bytes; the limit is %d", what, n, limit))
 	}
 	return d.bytes(n)
 }
@@ -230,7 +231,8 @@ func readFrame(from source) (f frame, _ error) {
 		return f, err
 	}
 	d := decoder{from: from}
-	switch f.kind = frameType(kind); f.kind {
+	f.kind = frameType(kind)
+	switch f.kind {
 	case version:
 		if string(d.bytes(uint64(len(magic)))) != magic {
 			d.fail(violation("the Version frame's magic is wrong"))
@@ -243,10 +245,11 @@ func readFrame(from source) (f frame, _ error) {
 	case channelControl, closedChannelLost:
 		f.channel = channelID(d.int())
 	case message:
-		f.channel, f.number = channelID(d.int()), d.int()
+		f.channel = channelID(d.int())
+		f.number = d.int()
 		d.each("attachments", maxAttachments*binary.MaxVarintLen64, func(d *decoder, _ int) {
 			if len(f.attached) == maxAttachments {
-				d.fail(excess("a message has more than %d attachments", maxAttachments))
+				d.fail(limitExceeded("a message has more than %d attachments", maxAttachments))
 			}
 			f.attached = append(f.attached, channelID(d.int()))
 		})

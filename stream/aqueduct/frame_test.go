@@ -92,7 +92,8 @@ func FuzzFrames(f *testing.F) {
 			if _, ours := errors.AsType[*Error](err); ours || errors.Is(err, io.EOF) && len(again) == len(b) {
 				return
 			}
-			if again = f.append(again); err != nil || !bytes.Equal(again, b[:len(b)-r.Len()]) {
+			again = f.append(again)
+			if err != nil || !bytes.Equal(again, b[:len(b)-r.Len()]) {
 				t.Fatalf("% x became % x: %v", b, again, err)
 			}
 		}

@@ -123,7 +123,7 @@ func (l *lab) dialQUIC(cfg *quic.Config) *quic.Conn {
 }
 
 func (l *lab) dial(cfg Config) (*Conn, *Sender) {
-	c, entry, err := startClient(l.Context(), l.dialQUIC(cfg.Limits.filled().quic()), cfg)
+	c, entry, err := startClient(l.Context(), l.dialQUIC(cfg.Limits.withDefaults().quic()), cfg)
 	l.check(err)
 	return c, entry
 }
@@ -145,7 +145,8 @@ func (l *lab) send(s *Sender, text string, attach ...End) *Receipt {
 func (l *lab) recv(r *Receiver, text string) *Message {
 	l.Helper()
 	m, err := r.Recv(l.Context())
-	if l.check(err); string(m.Payload) != text {
+	l.check(err)
+	if string(m.Payload) != text {
 		l.Fatalf("got %.40q, want %.40q", m.Payload, text)
 	}
 	return m
@@ -197,7 +198,7 @@ func unhex(text string) []byte {
 // entrypoint's control stream.
 func (l *lab) rawClient(limits Limits) (r raw, server *Conn, entry *quic.Stream) {
 	l.serve(ServerConfig{Limits: limits})
-	r = raw{l, l.dialQUIC(Limits{}.filled().quic())}
+	r = raw{l, l.dialQUIC(Limits{}.withDefaults().quic())}
 	r.bidi(versionHex + "01 00")
 	return r, <-l.accepted, r.control(entrypoint)
 }

@@ -104,7 +104,8 @@ func (d *drama) hear(p *plan, r *Receiver) {
 			return
 		}
 		m := d.letters[binary.BigEndian.Uint32(got.Payload)]
-		if m.seen++; len(got.Payload) != m.size || got.Attachments() != len(m.carries) || p.mode == Ordered && m.id < previous {
+		m.seen++
+		if len(got.Payload) != m.size || got.Attachments() != len(m.carries) || p.mode == Ordered && m.id < previous {
 			d.Errorf("message %d came damaged or out of order", m.id)
 		}
 		for i, child := range m.carries {
@@ -148,7 +149,8 @@ func TestUnderLossBothSidesAgreeAndNothingIsLeft(t *testing.T) {
 						fate = m.receipt.Wait(l.Context())
 					}
 					// Cancel and Close drop what is delivered and unread. Nothing else may.
-					if d.expected(fate); m.seen > 1 || m.seen == 1 && fate != nil || m.seen == 0 && fate == nil && m.gentle {
+					d.expected(fate)
+					if m.seen > 1 || m.seen == 1 && fate != nil || m.seen == 0 && fate == nil && m.gentle {
 						t.Errorf("message %d was seen %d times, and its sender was told %v", m.id, m.seen, fate)
 					}
 					switch {
@@ -161,7 +163,7 @@ func TestUnderLossBothSidesAgreeAndNothingIsLeft(t *testing.T) {
 						nacked++
 					}
 				}
-				time.Sleep(2 * resetPatience)
+				time.Sleep(2 * resetTimeout)
 				l.wantEnds(0, s.conn, r.conn)
 				l.path.set(0, 0)
 				if l.path.dropped == 0 || l.path.reordered == 0 {
@@ -170,7 +172,8 @@ func TestUnderLossBothSidesAgreeAndNothingIsLeft(t *testing.T) {
 			})
 		})
 	}
-	if t.Logf("%d delivered, %d nacked, %d lost by cascade", delivered, nacked, cascaded); delivered == 0 || nacked == 0 || cascaded == 0 {
+	t.Logf("%d delivered, %d nacked, %d lost by cascade", delivered, nacked, cascaded)
+	if delivered == 0 || nacked == 0 || cascaded == 0 {
 		t.Error("some fate was never met")
 	}
 }

@@ -30,7 +30,8 @@ func (m *Message) Receiver(i int) *Receiver { return take[*Receiver](m, i) }
 func take[T End](m *Message, i int) (e T) {
 	if i >= 0 && i < len(m.attached) {
 		var ok bool
-		if e, ok = m.attached[i].(T); ok {
+		e, ok = m.attached[i].(T)
+		if ok {
 			m.attached[i] = nil
 		}
 	}
@@ -42,19 +43,21 @@ func take[T End](m *Message, i int) (e T) {
 func (m *Message) Release() {
 	m.conn.mu.Lock()
 	defer m.conn.mu.Unlock()
-	m.free(dismiss)
+	m.free(reject)
 }
 
 func (m *Message) free(drop func(End)) {
 	for i, e := range m.attached {
-		if m.attached[i] = nil; e != nil {
+		m.attached[i] = nil
+		if e != nil {
 			drop(e)
 		}
 	}
 	if m.buffer != nil {
 		buffers[sizeClass(len(*m.buffer))].Put(m.buffer)
 	}
-	m.Payload, m.buffer = nil, nil
+	m.Payload = nil
+	m.buffer = nil
 }
 
 // buffers keeps the memory of large payloads, by power of two.
@@ -81,7 +84,8 @@ func (m *Message) allocate(size int) {
 		m.Payload = make([]byte, size)
 		return
 	}
-	if m.buffer, _ = buffers[sizeClass(size)].Get().(*[]byte); m.buffer == nil {
+	m.buffer, _ = buffers[sizeClass(size)].Get().(*[]byte)
+	if m.buffer == nil {
 		m.buffer = new(make([]byte, capacity(size)))
 	}
 	m.Payload = (*m.buffer)[:size:size]
@@ -93,7 +97,7 @@ func (c *Conn) receive(f frame, from io.Reader, by space) error {
 		return violation("a message goes against its channel's direction")
 	}
 	if f.size > uint64(c.limits.Message) {
-		return excess("a message of %d bytes; the limit is %d", f.size, c.limits.Message)
+		return limitExceeded("a message of %d bytes; the limit is %d", f.size, c.limits.Message)
 	}
 	for _, id := range f.attached {
 		if c.mine(id) || id == entrypoint {
@@ -119,7 +123,7 @@ func (c *Conn) receive(f frame, from io.Reader, by space) error {
 	}
 	for i := 0; wanted && err == nil && i < len(f.attached); i++ {
 		var e End
-		e, err = c.arrive(f.attached[i])
+		e, err = c.endForAttachment(f.attached[i])
 		m.attached = append(m.attached, e)
 	}
 	if !wanted || err != nil {
@@ -162,17 +166,17 @@ func (c *Conn) admit(id channelID, cost int, by space) (*Receiver, error) {
 	}
 }
 
-// arrive returns this side's end of a channel that a message carries.
-func (c *Conn) arrive(id channelID) (End, error) {
+// endForAttachment returns this side's end of a channel that a message carries.
+func (c *Conn) endForAttachment(id channelID) (End, error) {
 	e := c.ends[id]
 	switch {
 	case e != nil && !e.base().unclaimed:
 		return nil, violation("channel %d is attached twice", id)
 	case len(c.ends)-c.minted-c.unclaimed >= 2*c.limits.Channels:
-		return nil, excess("more than %d channels are open", 2*c.limits.Channels)
+		return nil, limitExceeded("more than %d channels are open", 2*c.limits.Channels)
 	case e != nil:
 		e.base().claim()
-		e.base().retire()
+		e.base().removeIfDone()
 		return e, nil
 	case c.sends(id):
 		e = NewSender(Ordered)

@@ -38,7 +38,10 @@ func (r *Receipt) Wait(ctx context.Context) error {
 // settle passes a message's fate on to the channels that it carried.
 func (r *Receipt) settle(err error) {
 	links := r.links
-	r.settled, r.err, r.links, r.stream = true, err, nil, nil
+	r.settled = true
+	r.err = err
+	r.links = nil
+	r.stream = nil
 	r.changed.notify()
 	for _, e := range links {
 		if err != nil {
@@ -63,7 +66,7 @@ func (s *Sender) settleAcked(err error) {
 
 func (s *Sender) listen(fs *frames) error {
 	for {
-		f, err := s.handle(fs, s.heed)
+		f, err := s.handle(fs, s.onFrame)
 		switch {
 		case errors.Is(err, io.EOF):
 			return violation("a control stream ended without CloseReceiver")
@@ -75,22 +78,22 @@ func (s *Sender) listen(fs *frames) error {
 	}
 }
 
-// heed acts on a frame from the receiver.
-func (s *Sender) heed(f frame) error {
+// onFrame acts on a frame from the receiver.
+func (s *Sender) onFrame(f frame) error {
 	switch f.kind {
 	case ackReliable:
-		return s.judge(reliable, f.runs)
+		return s.applyAcks(reliable, f.runs)
 	case ackNackUnreliable:
-		return s.judge(unreliable, f.runs)
+		return s.applyAcks(unreliable, f.runs)
 	case closeReceiver:
-		if err := s.judge(reliable, f.runs); err != nil {
+		if err := s.applyAcks(reliable, f.runs); err != nil {
 			return err
 		}
 		if s.err == nil && (!s.finishing || len(s.pending[reliable]) > 0) {
 			s.err = ErrClosed
 		}
 		s.over = true
-		if !s.sealed {
+		if !s.writeDone {
 			s.resetControl(codeCancelled)
 		}
 		s.nackPending(codeCancelled)
@@ -99,10 +102,11 @@ func (s *Sender) heed(f frame) error {
 	return misplaced(f)
 }
 
-// judge applies ranges that start at a space's lowest open number. A negative range
+// applyAcks applies ranges that start at a space's lowest open number. A negative range
 // nacks datagrams, and says nothing of reliable messages.
-func (s *Sender) judge(by space, runs []uint64) error {
-	at, pending := s.floor[by], s.pending[by]
+func (s *Sender) applyAcks(by space, runs []uint64) error {
+	at := s.floor[by]
+	pending := s.pending[by]
 	for i, length := range runs {
 		if length > s.next[by]-at {
 			return violation("an ack or nack names a message that was not sent")
@@ -113,7 +117,8 @@ func (s *Sender) judge(by space, runs []uint64) error {
 			if r == nil {
 				return violation("message %d is acked twice", n)
 			}
-			if delete(pending, n); acks {
+			delete(pending, n)
+			if acks {
 				s.acked = append(s.acked, r)
 			} else {
 				r.settle(ErrLost)

@@ -23,11 +23,12 @@ type Receiver struct {
 	got, fresh spans
 	ackFrom    uint64
 
-	// Datagrams below judged have been acked or nacked for good, and arrived holds
-	// those above. Of the declared ones, those below overdue have had their time.
-	judged, overdue, declared uint64
-	arrived                   spans
-	timing                    bool
+	// Datagrams numbered below decided have been acked or nacked for good, and arrived
+	// holds those above that have come. The sender has declared declared of them; those
+	// below overdue have had their time to arrive.
+	decided, overdue, declared uint64
+	arrived                    spans
+	timing                     bool
 
 	// total counts the reliable messages, once the channel is finishing.
 	finishing bool
@@ -64,7 +65,8 @@ func (r *Receiver) Recv(ctx context.Context) (*Message, error) {
 		}
 	}
 	m := r.queue[0]
-	r.queue[0], r.queue = nil, r.queue[1:]
+	r.queue[0] = nil
+	r.queue = r.queue[1:]
 	r.hold(-m.cost)
 	return m, nil
 }
@@ -81,12 +83,12 @@ func (r *Receiver) Close() {
 
 func (r *Receiver) close() {
 	if r.err == nil || len(r.queue) > 0 {
-		r.abort(ErrClosed, dismiss)
+		r.abort(ErrClosed, reject)
 	}
 }
 
-// dismiss ends a channel that has arrived, and that the application does not want.
-func dismiss(e End) {
+// reject ends a channel that has arrived, and that the application does not want.
+func reject(e End) {
 	switch e := e.(type) {
 	case *Sender:
 		e.cancel()
@@ -108,7 +110,9 @@ func (r *Receiver) discard() { r.abort(ErrLost, loseInTransit) }
 // abort ends the channel at once, and passes the ends in its queue to drop.
 func (r *Receiver) abort(err error, drop func(End)) {
 	queue := r.queue
-	r.over, r.err, r.queue = true, err, nil
+	r.over = true
+	r.err = err
+	r.queue = nil
 	for _, m := range queue {
 		r.hold(-m.cost)
 		m.free(drop)
@@ -118,9 +122,12 @@ func (r *Receiver) abort(err error, drop func(End)) {
 	r.due.notify()
 }
 
+// hold counts cost against the receiver's and the connection's limits, or frees it if
+// negative.
 func (r *Receiver) hold(cost int) {
 	r.held += cost
-	if r.conn.held += cost; cost < 0 {
+	r.conn.held += cost
+	if cost < 0 {
 		r.conn.room.notify()
 	}
 }
@@ -140,14 +147,14 @@ func (r *Receiver) record(n uint64, by space) (bool, error) {
 		count = r.declared
 	}
 	switch {
-	case r.over || by == unreliable && (n < r.judged || len(r.arrived) >= maxUnsettled):
+	case r.over || by == unreliable && (n < r.decided || len(r.arrived) >= maxUnsettled):
 		return false, nil
 	case r.oneshot && (r.begun || n > 0):
 		return false, violation("a oneshot channel has a second message")
 	case r.finishing && n >= count || n == math.MaxUint64:
 		return false, violation("message %d lies past its channel's end", n)
 	case len(r.got) > maxUnsettled+1 || len(r.fresh) > maxUnsettled+1:
-		return false, excess("a channel's messages have more than %d gaps", maxUnsettled)
+		return false, limitExceeded("a channel's messages have more than %d gaps", maxUnsettled)
 	case by == reliable && !(r.got.add(n) && r.fresh.add(n)) || by == unreliable && !r.arrived.add(n):
 		return false, violation("message %d came twice", n)
 	}
@@ -158,7 +165,7 @@ func (r *Receiver) record(n uint64, by space) (bool, error) {
 
 func (r *Receiver) listen(fs *frames) error {
 	for {
-		f, err := r.handle(fs, r.heed)
+		f, err := r.handle(fs, r.onFrame)
 		switch {
 		case errors.Is(err, io.EOF):
 			r.conn.mu.Lock()
@@ -175,8 +182,8 @@ func (r *Receiver) listen(fs *frames) error {
 	}
 }
 
-// heed acts on a frame from the sender.
-func (r *Receiver) heed(f frame) error {
+// onFrame acts on a frame from the sender.
+func (r *Receiver) onFrame(f frame) error {
 	if f.kind != sentUnreliable && f.kind != finishSender {
 		return misplaced(f)
 	}
@@ -190,10 +197,11 @@ func (r *Receiver) heed(f frame) error {
 	case f.kind == sentUnreliable:
 		r.declared += f.number
 		r.timeDatagrams()
-	case f.number < r.got.ceiling() || r.declared < max(r.judged, r.arrived.ceiling()):
+	case f.number < r.got.ceiling() || r.declared < max(r.decided, r.arrived.ceiling()):
 		return violation("a channel finishes with fewer messages than have come")
 	default:
-		r.finishing, r.total = true, f.number
+		r.finishing = true
+		r.total = f.number
 		r.due.notify()
 	}
 	return nil
@@ -201,15 +209,17 @@ func (r *Receiver) heed(f frame) error {
 
 // timeDatagrams gives the datagrams that have been declared a while to arrive.
 func (r *Receiver) timeDatagrams() {
-	if r.timing || r.over || r.declared <= max(r.judged, r.overdue) {
+	if r.timing || r.over || r.declared <= max(r.decided, r.overdue) {
 		return
 	}
-	c, declared := r.conn, r.declared
+	c := r.conn
+	declared := r.declared
 	r.timing = true
 	time.AfterFunc(min(max(2*c.quic.ConnectionStats().SmoothedRTT, minGrace), maxGrace), func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		r.timing, r.overdue = false, declared
+		r.timing = false
+		r.overdue = declared
 		r.due.notify()
 		r.timeDatagrams()
 	})
@@ -217,25 +227,29 @@ func (r *Receiver) timeDatagrams() {
 
 func (r *Receiver) report() (frames []byte, last bool) {
 	// A datagram can be acked only once all before it are acked or nacked.
-	upTo, n := max(r.judged, r.overdue), 0
+	upTo := max(r.decided, r.overdue)
+	n := 0
 	for ; n < len(r.arrived) && (r.over || r.arrived[n].from <= upTo); n++ {
 		upTo = max(upTo, r.arrived[n].to)
 	}
-	if upTo > r.judged {
-		frames = frame{kind: ackNackUnreliable, runs: r.arrived[:n].runs(r.judged, upTo)}.append(nil)
-		r.judged, r.arrived = upTo, r.arrived[n:]
+	if upTo > r.decided {
+		frames = frame{kind: ackNackUnreliable, runs: r.arrived[:n].runs(r.decided, upTo)}.append(nil)
+		r.decided = upTo
+		r.arrived = r.arrived[n:]
 	}
-	if !r.over && r.finishing && r.got.floor() == r.total && r.judged >= r.declared {
-		r.over, r.err = true, io.EOF
+	if !r.over && r.finishing && r.got.floor() == r.total && r.decided >= r.declared {
+		r.over = true
+		r.err = io.EOF
 		r.changed.notify()
 	}
 	acks := frame{kind: ackReliable, runs: r.fresh.runs(r.ackFrom, 0)}
 	if r.over {
 		acks.kind = closeReceiver
 	}
-	if r.over || r.hello || len(r.fresh) > 0 {
+	if r.over || r.owesReply || len(r.fresh) > 0 {
 		frames = acks.append(frames)
 	}
-	r.fresh, r.ackFrom = r.fresh[:0], r.got.floor()
+	r.fresh = r.fresh[:0]
+	r.ackFrom = r.got.floor()
 	return frames, r.over
 }

@@ -35,7 +35,8 @@ type Sender struct {
 	// writing counts the messages that have a number and are not yet written.
 	writing int
 
-	// By space: the next number, the lowest whose fate is open, and those messages.
+	// For each space: the next number, the lowest that is neither acked nor nacked, and
+	// the messages that are neither.
 	next, floor [2]uint64
 	pending     [2]map[uint64]*Receipt
 	// acked holds the messages that are delivered if the sender proves reachable.
@@ -88,9 +89,9 @@ func (s *Sender) Send(ctx context.Context, payload []byte, attach ...End) (*Rece
 		return nil, err
 	}
 	if mode == Ordered {
-		defer s.yieldStream()
+		defer s.releaseStream()
 	}
-	f, r, err := s.number(ctx, mode, attach)
+	f, r, err := s.numberMessage(ctx, mode, attach)
 	if err != nil {
 		if stream != nil && stream != s.stream {
 			stream.CancelWrite(codeCancelled)
@@ -105,7 +106,8 @@ func (s *Sender) Send(ctx context.Context, payload []byte, attach ...End) (*Rece
 	if mode == Ordered {
 		s.stream = stream
 	}
-	f.size, r.stream = uint64(len(payload)), stream
+	f.size = uint64(len(payload))
+	r.stream = stream
 	if err := s.transmit(ctx, stream, f.append(head), payload); err != nil {
 		return nil, err
 	}
@@ -135,7 +137,8 @@ func (s *Sender) takeStream(ctx context.Context, mode Mode) (*quic.SendStream, e
 		return nil, err
 	}
 	if mode == Ordered {
-		if s.busy = true; s.stream != nil {
+		s.busy = true
+		if s.stream != nil {
 			return s.stream, nil
 		}
 	}
@@ -143,12 +146,12 @@ func (s *Sender) takeStream(ctx context.Context, mode Mode) (*quic.SendStream, e
 	stream, err := c.quic.OpenUniStreamSync(ctx)
 	c.mu.Lock()
 	if err != nil && mode == Ordered {
-		s.yieldStream()
+		s.releaseStream()
 	}
 	return stream, fromQUIC(err)
 }
 
-func (s *Sender) yieldStream() {
+func (s *Sender) releaseStream() {
 	s.busy = false
 	s.closeStream()
 	s.changed.notify()
@@ -160,8 +163,9 @@ func (s *Sender) closeStream() {
 	}
 }
 
-// number commits the sender to a message, and brings its attachments to life.
-func (s *Sender) number(ctx context.Context, mode Mode, attach []End) (frame, *Receipt, error) {
+// numberMessage gives a message its number, and its attachments their channel IDs. From
+// then on the message must be sent, or the channel cancelled.
+func (s *Sender) numberMessage(ctx context.Context, mode Mode, attach []End) (frame, *Receipt, error) {
 	c := s.conn
 	for s.usable() == nil && len(s.pending[reliable])+len(s.pending[unreliable])+len(s.acked) >= maxUnsettled {
 		if err := c.await(ctx, &s.changed); err != nil {
@@ -186,7 +190,8 @@ func (s *Sender) number(ctx context.Context, mode Mode, attach []End) (frame, *R
 	if mode == Unreliable {
 		by = unreliable
 	}
-	f, r := frame{kind: message, channel: s.id, number: s.next[by]}, &Receipt{conn: c, links: slices.Clone(attach)}
+	f := frame{kind: message, channel: s.id, number: s.next[by]}
+	r := &Receipt{conn: c, links: slices.Clone(attach)}
 	for _, e := range attach {
 		f.attached = append(f.attached, c.mint(e))
 	}
@@ -202,22 +207,26 @@ func (s *Sender) transmit(ctx context.Context, stream *quic.SendStream, head, pa
 	s.writing++
 	c.mu.Unlock()
 	if len(payload) <= maxDatagram {
-		head, payload = append(head, payload...), nil
+		head = append(head, payload...)
+		payload = nil
 	}
 	if stream == nil {
 		// One that cannot be sent is nacked like any other that does not arrive.
 		_ = c.quic.SendDatagram(head)
 	} else {
 		stop := context.AfterFunc(ctx, func() { stream.CancelWrite(codeCancelled) })
-		if _, err = stream.Write(head); err == nil && len(payload) > 0 {
+		_, err = stream.Write(head)
+		if err == nil && len(payload) > 0 {
 			_, err = stream.Write(payload)
 		}
-		if !stop() {
+		interrupted := !stop()
+		if interrupted {
 			err = context.Cause(ctx)
 		}
 	}
 	c.mu.Lock()
-	if s.writing--; stream == nil || s.finishing {
+	s.writing--
+	if stream == nil || s.finishing {
 		s.due.notify()
 	}
 	switch {
@@ -295,11 +304,13 @@ func (s *Sender) Wait(ctx context.Context) error {
 }
 
 func (s *Sender) report() (frames []byte, last bool) {
-	if n := s.next[unreliable] - s.declared; n > 0 || s.hello {
-		frames, s.declared = frame{kind: sentUnreliable, number: n}.append(nil), s.next[unreliable]
+	if n := s.next[unreliable] - s.declared; n > 0 || s.owesReply {
+		frames = frame{kind: sentUnreliable, number: n}.append(nil)
+		s.declared = s.next[unreliable]
 	}
 	// Until every write has succeeded, the channel may yet have to be cancelled.
-	if last = s.finishing && s.writing == 0; last {
+	last = s.finishing && s.writing == 0
+	if last {
 		frames = frame{kind: finishSender, number: s.next[reliable]}.append(frames)
 	}
 	return frames, last

@@ -46,7 +46,7 @@ func Serve(packets net.PacketConn, cfg ServerConfig) (_ *Server, err error) {
 		cfg.Greet = func(Headers) (Headers, error) { return nil, nil }
 	}
 	s := &Server{cfg: cfg, transport: &quic.Transport{Conn: packets}}
-	if s.listener, err = s.transport.Listen(withALPN(cfg.TLS), cfg.Limits.filled().quic()); err != nil {
+	if s.listener, err = s.transport.Listen(withALPN(cfg.TLS), cfg.Limits.withDefaults().quic()); err != nil {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
@@ -77,7 +77,8 @@ func (s *Server) accept(ctx context.Context) {
 
 func (s *Server) serve(ctx context.Context, c *Conn) {
 	defer c.Close()
-	defer context.AfterFunc(ctx, func() { _ = c.CloseWithError(NoError, "the server is stopping") })()
+	stop := context.AfterFunc(ctx, func() { _ = c.CloseWithError(NoError, "the server is stopping") })
+	defer stop()
 	// Close waits for a Greet that has begun, and none begins after it.
 	var greeting sync.Mutex
 	c.greet = func(h Headers) (Headers, error) {

@@ -5,7 +5,7 @@ import (
 	"sort"
 )
 
-// span is the message numbers from from up to, and without, to.
+// span is the message numbers [from, to).
 type span struct{ from, to uint64 }
 
 // spans is a set of message numbers. They are in order, and do not touch.
@@ -60,7 +60,8 @@ func (set spans) runs(start, end uint64) (runs []uint64) {
 	}
 	for _, s := range set {
 		negative(s.from)
-		runs, start = append(runs, s.to-s.from), s.to
+		runs = append(runs, s.to-s.from)
+		start = s.to
 	}
 	negative(end)
 	return runs

@@ -128,7 +128,7 @@ func TestClosedChannelLostFreesAReceiverThatWasNeverClaimed(t *testing.T) {
 }
 
 func TestACancelWaitsUntilThePeerKnowsTheStream(t *testing.T) {
-	for answer, after := range map[string]time.Duration{"05 00": 0, "": resetPatience} {
+	for answer, after := range map[string]time.Duration{"05 00": 0, "": resetTimeout} {
 		simulate(t, func(l *lab) {
 			r, server, _ := l.rawClient(Limits{})
 			r.uni("03 00 00 01 01 00")
@@ -145,7 +145,7 @@ func TestACancelWaitsUntilThePeerKnowsTheStream(t *testing.T) {
 func TestAMessageBeforeTheHeadersWaitsForThem(t *testing.T) {
 	simulate(t, func(l *lab) {
 		l.serve(ServerConfig{})
-		r := raw{l, l.dialQUIC(Limits{}.filled().quic())}
+		r := raw{l, l.dialQUIC(Limits{}.withDefaults().quic())}
 		r.uni(versionHex + "03 00 00 00 01 61")
 		ctx, cancel := context.WithTimeout(l.Context(), time.Second)
 		defer cancel()
@@ -167,7 +167,8 @@ func TestEveryProtocolErrorClosesTheConnection(t *testing.T) {
 			r.uni(versionHex + before)
 			settle()
 			_ = r.write(entry, frames).Close()
-			if settle(); after != "" {
+			settle()
+			if after != "" {
 				r.uni(after)
 			}
 		}
@@ -267,7 +268,7 @@ func TestAClientNamesItsProtocolUntilItIsAnswered(t *testing.T) {
 	simulate(t, func(l *lab) {
 		identity, _ := SelfSigned()
 		transport := &quic.Transport{Conn: l.far}
-		listener, err := transport.Listen(withALPN(identity), Limits{}.filled().quic())
+		listener, err := transport.Listen(withALPN(identity), Limits{}.withDefaults().quic())
 		l.check(err)
 		defer func() { l.check(errors.Join(listener.Close(), transport.Close())) }()
 		client, entry := l.dial(Config{Headers: Headers{{"k", "v"}}})

@@ -15,12 +15,12 @@ const (
 	chunkSize   = 64 << 10
 )
 
-func decodeChunk(room []byte, value any) ([]byte, error) {
+func decodeChunk(buf []byte, value any) ([]byte, error) {
 	text, ok := value.(string)
 	if !ok {
 		return nil, errors.New("a value of a stream of bytes is not a string")
 	}
-	chunk, err := base64.StdEncoding.AppendDecode(room[:0], []byte(text))
+	chunk, err := base64.StdEncoding.AppendDecode(buf[:0], []byte(text))
 	if err != nil {
 		return nil, fmt.Errorf("a value of a stream of bytes: %w", err)
 	}
@@ -29,7 +29,8 @@ func decodeChunk(room []byte, value any) ([]byte, error) {
 
 func bytesObject(name string, open func(context.Context) (Iterator, error)) *Object {
 	o := NewStream(Responder{}, nil, nil)
-	o.Name, o.Streams = name, map[string]Responder{bytesMethod: {Open: open}}
+	o.Name = name
+	o.Streams = map[string]Responder{bytesMethod: {Open: open}}
 	return o
 }
 
@@ -37,21 +38,22 @@ func bytesObject(name string, open func(context.Context) (Iterator, error)) *Obj
 func NewSource(open func(context.Context) (io.ReadCloser, error)) *Object {
 	return bytesObject("BytesReader", func(ctx context.Context) (Iterator, error) {
 		r, err := open(ctx)
-		return &source{r: r, room: make([]byte, chunkSize)}, err
+		return &source{r: r, buf: make([]byte, chunkSize)}, err
 	})
 }
 
 type source struct {
-	r    io.ReadCloser
-	room []byte
-	err  error
+	r   io.ReadCloser
+	buf []byte
+	err error
 }
 
 func (s *source) Next(context.Context, any) (any, bool, error) {
 	for s.err == nil {
 		var n int
-		if n, s.err = s.r.Read(s.room); n > 0 {
-			return s.room[:n], false, nil
+		n, s.err = s.r.Read(s.buf)
+		if n > 0 {
+			return s.buf[:n], false, nil
 		}
 	}
 	if s.err == io.EOF { //nolint:errorlint // an error that wraps it is no proper end
@@ -79,15 +81,15 @@ func NewSink(consume func(context.Context, io.ReadCloser) error) *Object {
 
 type sink struct {
 	pipe   *io.PipeWriter
-	room   []byte
+	buf    []byte
 	result chan error
 }
 
 func (s *sink) Next(_ context.Context, value any) (_ any, done bool, err error) {
-	if s.room, err = decodeChunk(s.room, value); err != nil {
+	if s.buf, err = decodeChunk(s.buf, value); err != nil {
 		return nil, true, err
 	}
-	_, refused := s.pipe.Write(s.room)
+	_, refused := s.pipe.Write(s.buf)
 	return Undefined{}, refused != nil, nil // Close has the reason
 }
 
@@ -106,10 +108,10 @@ func ReadBytes(ctx context.Context, ref *Ref, buffer int) io.ReadCloser {
 }
 
 type bytesReader struct {
-	ctx        context.Context
-	stream     *Stream
-	room, left []byte
-	err        error
+	ctx       context.Context
+	stream    *Stream
+	buf, left []byte
+	err       error
 }
 
 func (r *bytesReader) Read(p []byte) (int, error) {
@@ -117,14 +119,15 @@ func (r *bytesReader) Read(p []byte) (int, error) {
 		if r.err != nil {
 			return 0, r.err
 		}
-		switch value, done, err := r.stream.Next(r.ctx, Undefined{}); {
+		value, done, err := r.stream.Next(r.ctx, Undefined{})
+		switch {
 		case err != nil:
 			r.err = err
 		case done:
 			r.err = io.EOF
 		default:
-			r.room, r.err = decodeChunk(r.room, value)
-			r.left = r.room
+			r.buf, r.err = decodeChunk(r.buf, value)
+			r.left = r.buf
 		}
 	}
 	n := copy(p, r.left)
@@ -133,16 +136,18 @@ func (r *bytesReader) Read(p []byte) (int, error) {
 }
 
 func (r *bytesReader) Close() error {
-	r.left, r.err = nil, io.ErrClosedPipe
+	r.left = nil
+	r.err = io.ErrClosedPipe
 	_, err := r.stream.Close(r.ctx, Undefined{})
 	return err
 }
 
 // WriteBytes writes all of r to ref, up to buffer chunks ahead, and waits for the
-// responder's last word. If r fails, so does the stream. If the responder ends it
+// responder's final answer. If r fails, so does the stream. If the responder ends it
 // early without an error, the error is io.ErrShortWrite.
 func WriteBytes(ctx context.Context, ref *Ref, buffer int, r io.Reader) error {
-	s, from := NewWriter(ref, buffer), source{r: io.NopCloser(r), room: make([]byte, chunkSize)}
+	s := NewWriter(ref, buffer)
+	from := source{r: io.NopCloser(r), buf: make([]byte, chunkSize)}
 	s.method = bytesMethod
 	for {
 		chunk, last, err := from.Next(ctx, nil)

@@ -21,7 +21,7 @@ const qclass = "@qclass"
 // encoder appends a body, escaped for the string that holds it.
 type encoder struct {
 	out   []byte
-	slots []any // *Object, *Ref or pledge
+	slots []any // *Object, *Ref or localPromise
 }
 
 func (e *encoder) raw(text string) { e.out = append(e.out, text...) }
@@ -46,7 +46,8 @@ func (e *encoder) special(depth int, class string, fields ...any) (err error) {
 func (e *encoder) slot(v any, depth int, fields ...any) error {
 	i := slices.Index(e.slots, v)
 	if i < 0 {
-		i, e.slots = len(e.slots), append(e.slots, v)
+		i = len(e.slots)
+		e.slots = append(e.slots, v)
 	}
 	return e.special(depth, "slot", append(fields, "index", float64(i))...)
 }
@@ -82,7 +83,7 @@ func (e *encoder) value(v any, depth int) (err error) {
 		return e.special(depth, "error", "message", clip(v.Error()), "name", cmp.Or(named.Name, "Error"))
 	case *Object:
 		return e.slot(v, depth, "iface", "Alleged: "+v.Name)
-	case *Ref, pledge:
+	case *Ref, localPromise:
 		return e.slot(v, depth)
 	case *Promise:
 		return errors.New("a promise cannot be sent; await it")
@@ -111,6 +112,8 @@ func (e *encoder) value(v any, depth int) (err error) {
 	return err
 }
 
+// clip cuts text from a peer to maxErrorText, in a copy that does not keep its message
+// alive.
 func clip(text string) string {
 	return strings.Clone(strings.ToValidUTF8(text[:min(len(text), maxErrorText)], ""))
 }
@@ -206,7 +209,8 @@ func reviveSpecial(r map[string]any, slots []any) (_ any, err error) {
 			rest = map[string]any{}
 		}
 		if _, clashes := rest[qclass]; !clashes {
-			if _, err = revive(rest, slots); err == nil {
+			_, err = revive(rest, slots)
+			if err == nil {
 				rest[qclass], err = revive(r["original"], slots)
 			}
 			return rest, err

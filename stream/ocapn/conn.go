@@ -15,8 +15,9 @@ import (
 const (
 	// dropDelay is how long a drop waits for a message to travel with.
 	dropDelay = 50 * time.Millisecond
-	// lastWords is how long a connection that has ended tries to say why.
-	lastWords = time.Second
+	// disconnectTimeout is how long a connection that has ended tries to tell the peer
+	// why.
+	disconnectTimeout = time.Second
 	// slotText is the most that a slot adds to a message.
 	slotText = 24
 )
@@ -62,7 +63,7 @@ func NewConn(ctx context.Context, transport io.ReadWriteCloser, bootstrap *Objec
 	c.work.Go(func() {
 		<-c.ctx.Done()
 		unwatch()
-		c.hangUp()
+		c.disconnect()
 	})
 	return c
 }
@@ -95,19 +96,22 @@ func (c *Conn) Close() error {
 	return nil
 }
 
-// fail ends the connection. The cause is not wrapped, lest it pass for an io.EOF.
+// fail ends the connection. The cause is not wrapped, so that no caller mistakes it for
+// the io.EOF of a stream.
 func (c *Conn) fail(why error) { c.stop(fmt.Errorf("%w: %s", ErrDisconnected, why.Error())) }
 
-func (c *Conn) hangUp() {
+// disconnect rejects the pending promises, tells the peer why, and closes the transport.
+func (c *Conn) disconnect() {
 	why := context.Cause(c.ctx)
 	c.mu.Lock()
 	for _, p := range c.promises {
-		c.settle(p, parcel{}, why)
+		c.settle(p, incoming{}, why)
 	}
 	c.mu.Unlock()
 	shut := sync.OnceFunc(func() { _ = c.transport.Close() })
 	defer shut()
-	defer time.AfterFunc(lastWords, shut).Stop()
+	timer := time.AfterFunc(disconnectTimeout, shut)
+	defer timer.Stop()
 	text, _ := json.Marshal(map[string]any{"type": "CTP_DISCONNECT", "epoch": 0, "reason": why.Error()})
 	c.writing.Lock()
 	defer c.writing.Unlock()
@@ -118,13 +122,15 @@ func (c *Conn) read() (err error) {
 	in := bufio.NewReader(c.transport)
 	var message []byte
 	for {
-		if message, err = readNetstring(in, message, c.cfg.MaxMessage); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		message, err = readNetstring(in, message, c.cfg.MaxMessage)
+		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			return errors.New("the peer hung up")
 		} else if err != nil {
 			return err
 		}
 		if err := c.receive(string(message)); err != nil {
-			c.fail(err) // and read on, so that the peer is not kept from hearing why
+			c.fail(err)
+			// Keep reading: a peer that is blocked in a write would never read the reason.
 			_, _ = io.Copy(io.Discard, in)
 			return err
 		}
@@ -142,11 +148,12 @@ func (c *Conn) send(head, key string, value any) error {
 		if err := e.value(value, 0); err != nil {
 			return err
 		}
-		if e.raw(`","slots":[`); len(e.out)+slotText*(len(e.slots)+1) > c.cfg.MaxMessage {
+		e.raw(`","slots":[`)
+		if len(e.out)+slotText*(len(e.slots)+1) > c.cfg.MaxMessage {
 			return fmt.Errorf("the value does not fit a message of %d bytes", c.cfg.MaxMessage)
 		}
 		c.mu.Lock()
-		slots, err := c.name(e.slots)
+		slots, err := c.exportSlots(e.slots)
 		c.mu.Unlock()
 		if err != nil {
 			return err
@@ -169,12 +176,16 @@ func (c *Conn) write(frame []byte) error {
 	for _, drop := range c.drops {
 		frame = appendNetstring(frame, drop)
 	}
-	c.drops, c.frame = nil, frame
+	c.drops = nil
+	c.frame = frame
 	c.mu.Unlock()
 	if len(frame) == 0 || c.ctx.Err() != nil {
 		return context.Cause(c.ctx)
 	}
-	defer time.AfterFunc(c.cfg.WriteTimeout, func() { c.fail(fmt.Errorf("the peer read nothing for %v", c.cfg.WriteTimeout)) }).Stop()
+	timer := time.AfterFunc(c.cfg.WriteTimeout, func() {
+		c.fail(fmt.Errorf("the peer read nothing for %v", c.cfg.WriteTimeout))
+	})
+	defer timer.Stop()
 	if _, err := c.transport.Write(frame); err != nil {
 		c.fail(err)
 		return context.Cause(c.ctx)
@@ -213,6 +224,7 @@ func (c *Conn) sendDrops() {
 	}
 }
 
+// ask sends a question, and returns the promise of its answer.
 func (c *Conn) ask(head, key string, value any) (*Promise, error) {
 	question := slot{'q', '-', c.serial.Add(1)}
 	c.mu.Lock()
@@ -243,8 +255,8 @@ func (c *Conn) resolver(head, fulfilled, rejected string) resolver {
 	}
 }
 
-// pledge makes a promise, which must be sent before it is resolved.
-func (c *Conn) pledge() (pledge, resolver) {
+// newLocalPromise makes a promise, which must be sent before it is resolved.
+func (c *Conn) newLocalPromise() (localPromise, resolver) {
 	id := c.serial.Add(1)
-	return pledge(id), c.resolver(`"type":"CTP_RESOLVE","promiseID":"`+slot{'p', '-', id}.String()+`"`, "res", "rej")
+	return localPromise(id), c.resolver(`"type":"CTP_RESOLVE","promiseID":"`+slot{'p', '-', id}.String()+`"`, "res", "rej")
 }

@@ -46,7 +46,8 @@ func TestValuesComeBackAsTheyWent(t *testing.T) {
 		made, _ := p.ref.Call(p.Context(), "later")
 		made.(*Ref).Release()
 		time.Sleep(time.Second)
-		if synctest.Wait(); len(p.server.exports) != 1 {
+		synctest.Wait()
+		if len(p.server.exports) != 1 {
 			p.Errorf("the server holds %d objects", len(p.server.exports))
 		}
 	})

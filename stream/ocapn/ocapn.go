@@ -51,8 +51,10 @@ type Config struct {
 }
 
 func (c Config) withDefaults() Config {
-	c.MaxMessage, c.MaxUnread = cmp.Or(c.MaxMessage, 1<<20), cmp.Or(c.MaxUnread, 16<<20)
-	c.MaxCalls, c.MaxSlots = cmp.Or(c.MaxCalls, 1<<10), cmp.Or(c.MaxSlots, 1<<14)
+	c.MaxMessage = cmp.Or(c.MaxMessage, 1<<20)
+	c.MaxUnread = cmp.Or(c.MaxUnread, 16<<20)
+	c.MaxCalls = cmp.Or(c.MaxCalls, 1<<10)
+	c.MaxSlots = cmp.Or(c.MaxSlots, 1<<14)
 	c.WriteTimeout = cmp.Or(c.WriteTimeout, 2*time.Minute)
 	return c
 }

@@ -9,8 +9,9 @@ import (
 	"strings"
 )
 
-// answer is what calls on one of the peer's questions go to. It never holds data,
-// since the answer to stream is the head of a chain.
+// answer is the result of one of the peer's questions, as a target for further calls. It
+// keeps only an object or an error, never data: the answer to a stream's call is the
+// head of its chain, and would keep the whole chain in memory.
 type answer struct {
 	question slot
 	ready    chan struct{}
@@ -41,7 +42,7 @@ func (c *Conn) receive(text string) error {
 			}
 			return c.bootstrap, nil
 		}}}
-		return c.start(m, answered(offer), parcel{value: []any{"", []any{}}})
+		return c.start(m, answered(offer), incoming{value: []any{"", []any{}}})
 	case "CTP_CALL":
 		target, err := parseSlot(m["target"])
 		if err != nil {
@@ -57,7 +58,7 @@ func (c *Conn) receive(text string) error {
 	case "CTP_RESOLVE":
 		return c.resolve(p, m, 'p', "promiseID", "res", "rej")
 	case "CTP_DROP":
-		return c.release(m)
+		return c.handleDrop(m)
 	case "CTP_DISCONNECT":
 		if reason := field(m, "reason"); reason != "" {
 			return fmt.Errorf("the peer left, saying: %s", clip(strings.TrimPrefix(reason, ErrDisconnected.Error()+": ")))
@@ -69,15 +70,16 @@ func (c *Conn) receive(text string) error {
 }
 
 // unpack decodes capdata, and charges all that its message has cost to c.unread.
-func (c *Conn) unpack(p *parser, capdata any) (got parcel, err error) {
+func (c *Conn) unpack(p *parser, capdata any) (got incoming, err error) {
 	record, _ := capdata.(map[string]any)
 	body, err := p.parse(field(record, "body"))
 	slots, _ := record["slots"].([]any)
 	for i := 0; i < len(slots) && err == nil; i++ {
-		if p.budget -= recordCost; p.budget < 0 {
+		p.budget -= recordCost
+		if p.budget < 0 {
 			return got, errUnread
 		}
-		slots[i], err = c.admit(slots[i], &got)
+		slots[i], err = c.importSlot(slots[i], &got)
 	}
 	if err != nil {
 		return got, err
@@ -106,10 +108,10 @@ func (c *Conn) resolve(p *parser, m map[string]any, kind byte, id, fulfilled, re
 		c.free(got)
 	case err != nil:
 		c.fail(err)
-		c.settle(promise, parcel{}, context.Cause(c.ctx))
+		c.settle(promise, incoming{}, context.Cause(c.ctx))
 	case isRejection:
 		c.free(got)
-		c.settle(promise, parcel{}, rejection(got.value))
+		c.settle(promise, incoming{}, rejection(got.value))
 	default:
 		c.settle(promise, got, nil)
 	}
@@ -126,7 +128,8 @@ func rejection(reason any) *Error {
 	return &Error{Message: "the peer rejected a promise with what is not an error"}
 }
 
-func (c *Conn) release(m map[string]any) error {
+// handleDrop acts on a CTP_DROP.
+func (c *Conn) handleDrop(m map[string]any) error {
 	s, err := parseSlot(m["slotID"])
 	if err != nil || s.sign != '-' {
 		return fmt.Errorf("%.40q cannot be dropped", field(m, "slotID"))
@@ -135,7 +138,8 @@ func (c *Conn) release(m map[string]any) error {
 	if e := c.exports[s.id]; s.kind == 'o' && e != nil {
 		// The count tells whether a message that names the object is still on its way.
 		count, _ := m["decRefs"].(float64)
-		if e.sent -= count; e.sent <= 0 {
+		e.sent -= count
+		if e.sent <= 0 {
 			delete(c.exports, e.id)
 			delete(c.exported, e.object)
 		}
@@ -160,7 +164,7 @@ func (c *Conn) find(target slot) *answer {
 }
 
 // start runs a call, once its target is ready.
-func (c *Conn) start(m map[string]any, target *answer, call parcel) error {
+func (c *Conn) start(m map[string]any, target *answer, call incoming) error {
 	question, err := parseSlot(m["questionID"])
 	switch {
 	case err != nil || question.kind != 'q' || c.answers[question] != nil:
@@ -175,9 +179,9 @@ func (c *Conn) start(m map[string]any, target *answer, call parcel) error {
 	c.work.Go(func() {
 		ctx, cancel := context.WithCancel(c.ctx)
 		defer cancel()
-		<-target.ready // it is an earlier call's, and the end of the connection ends that
+		<-target.ready // an earlier call, which ends with the connection at the latest
 		c.invoke(ctx, target, call.value, func(value any, err error) error {
-			c.conclude(a, value, err)
+			c.setAnswer(a, value, err)
 			return send(value, err)
 		})
 		c.mu.Lock()
@@ -188,14 +192,17 @@ func (c *Conn) start(m map[string]any, target *answer, call parcel) error {
 	return nil
 }
 
-func (c *Conn) conclude(a *answer, value any, err error) {
+// setAnswer records a call's result, and forgets the oldest beyond maxAnswers.
+func (c *Conn) setAnswer(a *answer, value any, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if a.object, _ = value.(*Object); err != nil {
+	a.object, _ = value.(*Object)
+	if err != nil {
 		a.err = errors.New(clip(err.Error()))
 	}
 	close(a.ready)
-	if c.returned = append(c.returned, a); len(c.returned) > maxAnswers {
+	c.returned = append(c.returned, a)
+	if len(c.returned) > maxAnswers {
 		if old := c.returned[0]; c.answers[old.question] == old {
 			delete(c.answers, old.question)
 		}
@@ -224,7 +231,7 @@ func (c *Conn) invoke(ctx context.Context, target *answer, call any, reply resol
 	case !isMethod:
 		err = errors.New("an object has methods, and is neither a function nor a record")
 	case o.Streams[name].Open != nil && len(args) > 0:
-		o.Streams[name].pump(ctx, c, args[0], reply)
+		o.Streams[name].serve(ctx, c, args[0], reply)
 		return
 	case o.Streams[name].Open != nil:
 		err = errNoNode

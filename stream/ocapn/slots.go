@@ -33,9 +33,9 @@ type export struct {
 	sent   float64
 }
 
-// pledge is a promise of this side, by its number. It holds nothing: its value is
+// localPromise is a promise of this side, by its number. It holds nothing: its value is
 // written when it is settled, and forgotten.
-type pledge uint64
+type localPromise uint64
 
 // Ref is a capability of the peer's.
 type Ref struct {
@@ -76,14 +76,15 @@ type Promise struct {
 	slot     slot
 	received int
 	settled  chan struct{}
-	parcel
+	incoming
 	err error
 }
 
-// parcel is a value that has arrived, with what it holds of the connection's.
-type parcel struct {
+// incoming is a value that has arrived, with the memory and the new promises that it
+// holds until it is awaited or freed.
+type incoming struct {
 	value    any
-	weight   int
+	weight   int // what it counts for in Conn.unread
 	promises []*Promise
 }
 
@@ -98,7 +99,8 @@ func (p *Promise) Await(ctx context.Context) (any, error) {
 		c := p.conn
 		c.mu.Lock()
 		c.unread -= p.weight
-		p.weight, p.promises = 0, nil // they are the caller's now
+		p.weight = 0
+		p.promises = nil // they are the caller's now
 		c.mu.Unlock()
 		next, forwarded := p.value.(*Promise)
 		if !forwarded {
@@ -112,20 +114,23 @@ func (p *Promise) Await(ctx context.Context) (any, error) {
 func (p *Promise) discard() {
 	p.conn.mu.Lock()
 	defer p.conn.mu.Unlock()
-	p.conn.free(parcel{promises: []*Promise{p}})
+	p.conn.free(incoming{promises: []*Promise{p}})
 }
 
 // The rest of this file runs under c.mu.
 
-func (c *Conn) free(unwanted parcel) {
+// free releases a value that nobody will read, and gives up the promises in it.
+func (c *Conn) free(unwanted incoming) {
 	c.unread -= unwanted.weight
 	for left := unwanted.promises; len(left) > 0; {
 		p := left[0]
 		if c.promises[p.slot] == p {
-			c.settle(p, parcel{}, errors.New("the promise was given up"))
+			c.settle(p, incoming{}, errors.New("the promise was given up"))
 		}
 		c.unread -= p.weight
-		left, p.weight, p.promises = append(left[1:], p.promises...), 0, nil
+		left = append(left[1:], p.promises...)
+		p.weight = 0
+		p.promises = nil
 	}
 }
 
@@ -137,15 +142,16 @@ func (c *Conn) newPromise(s slot) *Promise {
 
 // settle also drops the promise: Endo would otherwise keep its value, and through
 // that the whole chain.
-func (c *Conn) settle(p *Promise, with parcel, err error) {
-	p.parcel, p.err = with, err
+func (c *Conn) settle(p *Promise, with incoming, err error) {
+	p.incoming = with
+	p.err = err
 	close(p.settled)
 	delete(c.promises, p.slot)
 	c.drop(p.slot, p.received)
 }
 
-// admit returns what one of a message's slots stands for.
-func (c *Conn) admit(name any, into *parcel) (any, error) {
+// importSlot returns what one of a message's slots stands for.
+func (c *Conn) importSlot(name any, into *incoming) (any, error) {
 	s, err := parseSlot(name)
 	ours := slot{s.kind, '-', s.id}
 	switch {
@@ -178,23 +184,23 @@ func (c *Conn) admit(name any, into *parcel) (any, error) {
 	return p, nil
 }
 
-// name returns the slots of a message that is about to be sent.
-func (c *Conn) name(things []any) ([]slot, error) {
+// exportSlots returns the slots of a message that is about to be sent.
+func (c *Conn) exportSlots(values []any) ([]slot, error) {
 	fresh := 0
-	for _, thing := range things {
-		if r, ok := thing.(*Ref); ok && c.refs[r.slot] != r {
+	for _, value := range values {
+		if r, ok := value.(*Ref); ok && c.refs[r.slot] != r {
 			return nil, errors.New("the capability has been released, or is of another connection")
-		} else if o, ok := thing.(*Object); ok && c.exported[o] == nil {
+		} else if o, ok := value.(*Object); ok && c.exported[o] == nil {
 			fresh++
 		}
 	}
 	if len(c.exports)+fresh > c.cfg.MaxSlots {
 		return nil, fmt.Errorf("the peer holds %d objects, which is the limit; Endo frees them with gcImports", len(c.exports))
 	}
-	slots := make([]slot, len(things))
-	for i, thing := range things {
-		switch thing := thing.(type) {
-		case pledge:
+	slots := make([]slot, len(values))
+	for i, value := range values {
+		switch thing := value.(type) {
+		case localPromise:
 			slots[i] = slot{'p', '+', uint64(thing)}
 		case *Ref:
 			slots[i] = thing.slot
@@ -202,7 +208,8 @@ func (c *Conn) name(things []any) ([]slot, error) {
 			e := c.exported[thing]
 			if e == nil {
 				e = &export{object: thing, id: c.serial.Add(1)}
-				c.exported[thing], c.exports[e.id] = e, e
+				c.exported[thing] = e
+				c.exports[e.id] = e
 			}
 			e.sent++
 			slots[i] = slot{'o', '+', e.id}

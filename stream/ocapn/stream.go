@@ -26,7 +26,8 @@ func (c *chain) next(ctx context.Context) (value any, last bool, err error) {
 	if !given {
 		value = Undefined{}
 	}
-	if c.head = next; !linked {
+	c.head = next
+	if !linked {
 		return nil, true, errNoNode
 	}
 	return value, next == nil, nil
@@ -85,14 +86,14 @@ func (o *Object) describe(pattern any, names ...string) {
 	}
 }
 
-// pump writes each acknowledgement before it makes the next, so a peer that gives
-// credit and does not read costs no memory.
-func (r Responder) pump(ctx context.Context, c *Conn, head any, acknowledge resolver) {
+// serve runs one stream to its end. It writes each acknowledgement before it makes the
+// next, so a peer that gives credit and does not read costs no memory.
+func (r Responder) serve(ctx context.Context, c *Conn, head any, acknowledge resolver) {
 	var (
-		syn            = chain{head}
-		it             Iterator
-		parting, final any = Undefined{}, Undefined{}
-		err            error
+		syn               = chain{head}
+		it                Iterator
+		closeValue, final any = Undefined{}, Undefined{}
+		err               error
 	)
 	defer syn.abandon()
 	for ahead := r.Buffer; ; ahead-- {
@@ -102,7 +103,7 @@ func (r Responder) pump(ctx context.Context, c *Conn, head any, acknowledge reso
 			if value, last, err = syn.next(ctx); err != nil {
 				break
 			} else if last {
-				parting = value
+				closeValue = value
 				break
 			}
 		}
@@ -112,11 +113,12 @@ func (r Responder) pump(ctx context.Context, c *Conn, head any, acknowledge reso
 				return
 			}
 		}
-		if value, last, err = it.Next(ctx, value); err != nil || last {
+		value, last, err = it.Next(ctx, value)
+		if err != nil || last {
 			final = value
 			break
 		}
-		next, resolve := c.pledge()
+		next, resolve := c.newLocalPromise()
 		if err := acknowledge(newNode(value, next), nil); err != nil {
 			_ = it.Close(Undefined{}, err)
 			return
@@ -124,7 +126,7 @@ func (r Responder) pump(ctx context.Context, c *Conn, head any, acknowledge reso
 		acknowledge = resolve
 	}
 	if it != nil {
-		err = cmp.Or(err, it.Close(parting, err))
+		err = cmp.Or(err, it.Close(closeValue, err))
 	}
 	_ = acknowledge(newNode(final, nil), err) // failing that, the peer has gone
 }
@@ -162,7 +164,7 @@ func NewWriter(ref *Ref, buffer int) *Stream {
 // start calls the responder. head is the first node, or nil for a promise of it.
 func (s *Stream) start(head any) (err error) {
 	if head == nil {
-		head, s.synchronize = s.ref.conn.pledge()
+		head, s.synchronize = s.ref.conn.newLocalPromise()
 	}
 	answer, err := s.ref.ask(s.method, head)
 	if err == nil {
@@ -172,14 +174,16 @@ func (s *Stream) start(head any) (err error) {
 }
 
 func (s *Stream) put(value any) error {
-	next, resolve := s.ref.conn.pledge()
+	next, resolve := s.ref.conn.newLocalPromise()
 	resolve, s.synchronize = s.synchronize, resolve
 	return resolve(newNode(value, next), nil)
 }
 
 func (s *Stream) end(final any, err error) {
 	s.ack.abandon()
-	s.ended, s.final, s.err = true, final, err
+	s.ended = true
+	s.final = final
+	s.err = err
 }
 
 // Next sends a value and returns the responder's next. With done, that is its return
@@ -189,7 +193,8 @@ func (s *Stream) Next(ctx context.Context, value any) (_ any, done bool, err err
 		return s.final, true, s.err
 	}
 	if s.synchronize == nil {
-		for err = s.start(nil); s.primed > 0 && err == nil; s.primed-- {
+		err = s.start(nil)
+		for ; s.primed > 0 && err == nil; s.primed-- {
 			err = s.put(Undefined{})
 		}
 	}
@@ -204,7 +209,8 @@ func (s *Stream) Next(ctx context.Context, value any) (_ any, done bool, err err
 		s.lag--
 		return Undefined{}, false, nil
 	}
-	if value, done, err = s.ack.next(ctx); done {
+	value, done, err = s.ack.next(ctx)
+	if done {
 		// A responder that is still running must not take this for a proper close.
 		if err != nil {
 			_ = s.synchronize(nil, err)
@@ -227,7 +233,7 @@ func (s *Stream) Close(ctx context.Context, value any) (any, error) {
 	return s.final, s.err
 }
 
-// Throw ends the stream with an error, and returns the responder's last word as Close
+// Throw ends the stream with an error, and returns the responder's final answer as Close
 // does. That is most often the same error.
 func (s *Stream) Throw(ctx context.Context, cause error) (_ any, err error) {
 	if !s.ended {

@@ -68,7 +68,8 @@ func (c *counter) String() string {
 
 func (c *counter) Next(_ context.Context, v any) (any, bool, error) {
 	c.note("%v", v)
-	switch c.n++; {
+	c.n++
+	switch {
 	case v == "fail":
 		return nil, false, errors.New("failed")
 	case v == "stop":
@@ -258,7 +259,8 @@ func TestGivingUpOnAStreamFailsItAtTheResponder(t *testing.T) {
 		defer cancel()
 		err := WriteBytes(ctx, p.ref, 1, strings.NewReader("abc"))
 		time.Sleep(time.Hour)
-		if synctest.Wait(); !errors.Is(err, context.DeadlineExceeded) || ended == nil || ended.Error() != err.Error() {
+		synctest.Wait()
+		if !errors.Is(err, context.DeadlineExceeded) || ended == nil || ended.Error() != err.Error() {
 			p.Errorf("%v here, and %v there", err, ended)
 		}
 	})

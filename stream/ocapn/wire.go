@@ -17,8 +17,8 @@ func appendNetstring(dst, payload []byte) []byte {
 	return append(append(dst, payload...), ',')
 }
 
-// readNetstring returns the next payload, in room if it fits.
-func readNetstring(r *bufio.Reader, room []byte, limit int) ([]byte, error) {
+// readNetstring returns the next payload, in buf if it fits.
+func readNetstring(r *bufio.Reader, buf []byte, limit int) ([]byte, error) {
 	size := 0
 	for digits := 0; ; digits++ {
 		b, err := r.ReadByte()
@@ -31,18 +31,19 @@ func readNetstring(r *bufio.Reader, room []byte, limit int) ([]byte, error) {
 		if b < '0' || b > '9' || digits > 0 && size == 0 {
 			return nil, errors.New("a message does not start with its length and a colon")
 		}
-		if size = size*10 + int(b-'0'); size > limit {
+		size = size*10 + int(b-'0')
+		if size > limit {
 			return nil, fmt.Errorf("a message has more than %d bytes", limit)
 		}
 	}
-	room = slices.Grow(room[:0], size+1)[:size+1]
-	if _, err := io.ReadFull(r, room); err != nil {
+	buf = slices.Grow(buf[:0], size+1)[:size+1]
+	if _, err := io.ReadFull(r, buf); err != nil {
 		return nil, err
 	}
-	if room[size] != ',' {
+	if buf[size] != ',' {
 		return nil, errors.New("a message does not end with a comma")
 	}
-	return room[:size], nil
+	return buf[:size], nil
 }
 
 // About what a decoded value, and a record beyond that, takes in memory.
@@ -56,9 +57,9 @@ var (
 	errUnread = errors.New("more has arrived than may wait to be read; use a smaller buffer")
 )
 
-// parser reads JSON. Unlike encoding/json it pays for each value before making it,
-// and does not look at each byte of a long string, which CapTP wraps in two layers.
-// For that it lets a string hold raw control characters.
+// parser reads JSON. Unlike encoding/json, it charges each value to a memory budget
+// before allocating it, and it does not examine each byte of a long string, which CapTP
+// nests in two layers of JSON. As a result it accepts raw control characters in strings.
 type parser struct {
 	rest   string
 	budget int
@@ -70,7 +71,8 @@ func (p *parser) parse(text string) (any, error) {
 	}
 	p.rest = text
 	v, err := p.value(0)
-	if p.skipSpace(); err == nil && p.rest != "" {
+	p.skipSpace()
+	if err == nil && p.rest != "" {
 		err = errSyntax
 	}
 	return v, err
@@ -85,7 +87,8 @@ func (p *parser) take(token string) (found bool) {
 }
 
 func (p *parser) value(depth int) (any, error) {
-	switch p.budget -= valueCost; {
+	p.budget -= valueCost
+	switch {
 	case p.budget < 0:
 		return nil, errUnread
 	case depth > maxDepth:
@@ -153,14 +156,16 @@ func (p *parser) text() (string, error) {
 		escaped = (end-len(strings.TrimRight(p.rest[:end], `\`)))%2 == 1
 	}
 	literal := p.rest[:end-1]
-	if p.rest = p.rest[end:]; !strings.Contains(literal, `\`) {
+	p.rest = p.rest[end:]
+	if !strings.Contains(literal, `\`) {
 		return literal, nil
 	}
 	var plain strings.Builder
 	plain.Grow(len(literal))
 	for rest := literal; ; {
 		run, after, found := strings.Cut(rest, `\`)
-		if plain.WriteString(run); !found {
+		plain.WriteString(run)
+		if !found {
 			return plain.String(), nil
 		}
 		if after[0] != '"' && after[0] != '\\' {

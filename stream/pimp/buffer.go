@@ -93,19 +93,19 @@ func NewBuffer(store Store, authorize func(*http.Request) error, cfg Config) (*B
 			continue
 		}
 		b.mu.Lock()
-		j := b.admit(id, r)
+		j := b.addJob(id, r)
 		b.mu.Unlock()
 		j.mu.Unlock()
 		if r.Claimed && r.Last < 0 {
 			// If this cannot be written, the consumer sees a stall instead.
-			_, _ = b.write(j, []chunk{failure(id, r.contiguous(), errors.New("the sender was restarted"))})
+			_, _ = b.write(j, []chunk{errorChunk(id, r.contiguous(), errors.New("the sender was restarted"))})
 		}
 	}
 	return b, nil
 }
 
-// admit returns a new job, locked. The caller holds b.mu.
-func (b *Buffer) admit(id string, r record) *job {
+// addJob returns a new job, locked. The caller holds b.mu.
+func (b *Buffer) addJob(id string, r record) *job {
 	j := &job{id: id, record: r, changed: make(chan struct{})}
 	j.ctx, j.stop = context.WithCancelCause(context.Background())
 	j.mu.Lock()
@@ -124,7 +124,7 @@ func (b *Buffer) remove(j *job, why error, erase bool) (err error) {
 	j.stop(why)
 	j.expiry.Stop()
 	if erase {
-		err = b.store.Delete(j.id) // what a failure leaves, the next start evicts
+		err = b.store.Delete(j.id) // if this fails, the next start evicts the job
 	}
 	b.size.Add(-j.record.Size)
 	b.mu.Lock()
@@ -165,8 +165,8 @@ func (j *job) snapshot() (record, <-chan struct{}) {
 	return j.record, j.changed
 }
 
-// unlock finds a job for the holder of its key.
-func (b *Buffer) unlock(id, key string) (*job, error) {
+// findWithKey returns a job if key is its write key.
+func (b *Buffer) findWithKey(id, key string) (*job, error) {
 	j, err := b.find(id)
 	if err != nil {
 		return nil, err
@@ -196,14 +196,14 @@ func (b *Buffer) register(id, key string) (bool, error) {
 	b.mu.Lock()
 	if b.jobs == nil || b.jobs[id] != nil || len(b.jobs) >= b.cfg.MaxJobs {
 		b.mu.Unlock()
-		_, err := b.unlock(id, key)
+		_, err := b.findWithKey(id, key)
 		if errors.Is(err, ErrExpired) {
 			err = refuse(http.StatusTooManyRequests, "the buffer holds %d jobs, which is its limit", b.cfg.MaxJobs)
 		}
 		return false, err
 	}
 	sum := sha256.Sum256([]byte(key))
-	j := b.admit(id, record{KeyHash: sum[:], Expires: time.Now().Add(b.cfg.TTL), Last: -1})
+	j := b.addJob(id, record{KeyHash: sum[:], Expires: time.Now().Add(b.cfg.TTL), Last: -1})
 	b.mu.Unlock()
 	err := b.save(j, j.record, nil)
 	j.mu.Unlock()
@@ -224,7 +224,8 @@ func (b *Buffer) save(j *job, r record, chunks map[int][]byte) error {
 	}
 	if err == nil {
 		close(j.changed)
-		j.record, j.changed = r, make(chan struct{})
+		j.record = r
+		j.changed = make(chan struct{})
 	}
 	return err
 }
@@ -262,12 +263,17 @@ func (b *Buffer) check(j *job, c chunk) error {
 	return nil
 }
 
-// write stores those chunks that are new, or none, and returns how many.
+// write stores all of the chunks that are new or, on an error, none. It returns how many
+// it stored.
 func (b *Buffer) write(j *job, chunks []chunk) (int, error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	r, have, fresh := j.record, j.record.have(), map[int][]byte{}
-	limited := false // a job at its limit still has room to say that it failed
+	r := j.record
+	have := j.record.have()
+	fresh := map[int][]byte{}
+	// The size limits apply to all but a job's first error chunk, so that a job at its
+	// limit can still say that it failed.
+	limited := false
 	for _, c := range chunks {
 		if c.JobID == j.id && c.Index >= 0 && have.Bit(c.Index) == 1 {
 			continue
@@ -280,14 +286,16 @@ func (b *Buffer) write(j *job, chunks []chunk) (int, error) {
 		}
 		if c.final() {
 			limited = limited || r.Failed
-			r.Last, r.Failed = c.Index, r.Failed || c.Error != nil
+			r.Last = c.Index
+			r.Failed = r.Failed || c.Error != nil
 		}
 		text, err := json.Marshal(c)
 		if err != nil {
 			return 0, err
 		}
 		have.SetBit(have, c.Index, 1)
-		fresh[c.Index], r.Size = text, r.Size+int64(len(text))
+		fresh[c.Index] = text
+		r.Size += int64(len(text))
 		limited = limited || c.Error == nil || c.Value != ""
 	}
 	if len(fresh) == 0 {
@@ -296,7 +304,8 @@ func (b *Buffer) write(j *job, chunks []chunk) (int, error) {
 	r.Have = have.Bytes()
 	var err error
 	added := r.Size - j.record.Size
-	switch total := b.size.Add(added); {
+	total := b.size.Add(added)
+	switch {
 	case limited && r.Size > b.cfg.MaxJobSize:
 		err = refuse(http.StatusRequestEntityTooLarge, "a job holds at most %d bytes", b.cfg.MaxJobSize)
 	case limited && total > b.cfg.MaxTotalSize:
@@ -334,7 +343,8 @@ func (j *job) await(ctx context.Context, from int, wait time.Duration) {
 // page appends the answer to a poll. Envelopes are stored as they are sent.
 func (b *Buffer) page(dst []byte, j *job, from int) (_ []byte, err error) {
 	r, _ := j.snapshot()
-	have, next := r.have(), from
+	have := r.have()
+	next := from
 	dst = append(dst, `{"chunks":[`...)
 	for i := from; i < have.BitLen() && len(dst) < pageSize && err == nil; i++ {
 		if have.Bit(i) == 0 {

@@ -26,7 +26,7 @@ type Client struct {
 
 // Register tells the buffer of a job, which starts its TTL.
 func (c *Client) Register(ctx context.Context, j Job) error {
-	return c.insist(ctx, http.MethodPut, j.url(), c.Token, map[string]string{"writeKey": j.WriteKey})
+	return c.callWithRetries(ctx, http.MethodPut, j.url(), c.Token, map[string]string{"writeKey": j.WriteKey})
 }
 
 // Trigger has the sender at a URL start a registered job. payload goes as JSON.
@@ -35,12 +35,12 @@ func (c *Client) Trigger(ctx context.Context, sender string, j Job, payload any)
 	if err != nil {
 		return err
 	}
-	return c.insist(ctx, http.MethodPost, sender, c.Token, trigger{j, text})
+	return c.callWithRetries(ctx, http.MethodPost, sender, c.Token, trigger{j, text})
 }
 
 // Delete removes a job before its TTL, which stops its sender.
 func (c *Client) Delete(ctx context.Context, j Job) error {
-	return c.insist(ctx, http.MethodDelete, j.url(), j.WriteKey, nil)
+	return c.callWithRetries(ctx, http.MethodDelete, j.url(), j.WriteKey, nil)
 }
 
 // Send writes a registered job from its first chunk to its last.
@@ -50,7 +50,7 @@ func (c *Client) Send(ctx context.Context, j Job, t Task) error {
 
 func (c *Client) sink(j Job) sink {
 	return func(ctx context.Context, chunks []chunk) error {
-		return c.insist(ctx, http.MethodPost, j.WriteURL, j.WriteKey, batch{chunks})
+		return c.callWithRetries(ctx, http.MethodPost, j.WriteURL, j.WriteKey, batch{chunks})
 	}
 }
 
@@ -71,7 +71,8 @@ func parsePage(text []byte) ([]chunk, error) {
 		page struct{ Chunks boundedChunks }
 		err  error
 	)
-	// Each entry of a list costs a comma, so with few of those it need not be bounded.
+	// A list has a comma for each entry, so text with few commas needs no bound on its
+	// length.
 	if bytes.Count(text, []byte{','}) < maxBatch {
 		page.Chunks, err = parseFewChunks(text)
 	} else {
@@ -83,8 +84,10 @@ func parsePage(text []byte) ([]chunk, error) {
 	return page.Chunks, nil
 }
 
-// parseFewChunks lifts out each long value that has no escape, and leaves its number
-// for encoding/json, which would spend most of a pull on reading it three times.
+// parseFewChunks parses a page with a shortcut for speed. It takes each long value that
+// has no escapes out of the text, and leaves its number in a "~lifted" field. Otherwise
+// encoding/json would read each value three times, and that would take most of a pull's
+// time.
 func parseFewChunks(text []byte) ([]chunk, error) {
 	const opening, long = `,"value":"`, 1 << 10
 	var (
@@ -93,13 +96,16 @@ func parseFewChunks(text []byte) ([]chunk, error) {
 	)
 	for len(text) > 0 {
 		before, after, found := bytes.Cut(text, []byte(opening))
-		if rest, text = append(rest, before...), after; !found {
+		rest = append(rest, before...)
+		text = after
+		if !found {
 			break
 		}
 		rest = append(rest, opening...)
 		if value, tail, ends := bytes.Cut(text, []byte{'"'}); ends && len(value) >= long && bytes.IndexByte(value, '\\') < 0 && utf8.Valid(value) {
 			values = append(values, string(value))
-			rest, text = fmt.Appendf(rest, `","~lifted":%d`, len(values)), tail
+			rest = fmt.Appendf(rest, `","~lifted":%d`, len(values))
+			text = tail
 		}
 	}
 	var page struct {
@@ -111,19 +117,20 @@ func parseFewChunks(text []byte) ([]chunk, error) {
 	err := json.Unmarshal(rest, &page)
 	chunks := make([]chunk, len(page.Chunks))
 	for i, c := range page.Chunks {
-		if chunks[i] = c.chunk; c.Lifted > 0 && c.Lifted <= len(values) {
+		chunks[i] = c.chunk
+		if c.Lifted > 0 && c.Lifted <= len(values) {
 			chunks[i].Value = values[c.Lifted-1]
 		}
 	}
 	return chunks, err
 }
 
-// passing is an error that a retry may not meet.
-type passing struct{ error }
+// transientError is a failure that is worth a retry.
+type transientError struct{ error }
 
-func (p passing) Unwrap() error { return p.error }
+func (p transientError) Unwrap() error { return p.error }
 
-func isPassing(err error) bool { return errors.As(err, new(passing)) }
+func isTransient(err error) bool { return errors.As(err, new(transientError)) }
 
 func (c *Client) call(ctx context.Context, method, url, token string, body []byte, answer *bytes.Buffer) error {
 	if !strings.HasPrefix(url, "https://") {
@@ -141,14 +148,15 @@ func (c *Client) call(ctx context.Context, method, url, token string, body []byt
 	}
 	resp, err := cmp.Or(c.Transport, http.DefaultTransport).RoundTrip(req)
 	if err != nil {
-		return passing{err}
+		return transientError{err}
 	}
 	defer resp.Body.Close()
 	answer.Reset()
 	answer.Grow(int(min(max(resp.ContentLength, 0), maxBody)) + bytes.MinRead)
-	switch n, err := answer.ReadFrom(io.LimitReader(resp.Body, maxBody+1)); {
+	n, err := answer.ReadFrom(io.LimitReader(resp.Body, maxBody+1))
+	switch {
 	case err != nil:
-		return passing{err}
+		return transientError{err}
 	case n > maxBody:
 		return fmt.Errorf("the answer has more than %d bytes", maxBody)
 	case resp.StatusCode/100 == 2:
@@ -158,56 +166,59 @@ func (c *Client) call(ctx context.Context, method, url, token string, body []byt
 	_ = json.Unmarshal(answer.Bytes(), &said) // a proxy may answer in any form
 	err = &StatusError{resp.StatusCode, cmp.Or(said.Error[:min(len(said.Error), maxErrorText)], resp.Status)}
 	if s := resp.StatusCode; s >= 500 || s == http.StatusRequestTimeout || s == http.StatusTooManyRequests {
-		return passing{err}
+		return transientError{err}
 	}
 	return err
 }
 
-// insist repeats a request until it is answered for good, or has stalled.
-func (c *Client) insist(ctx context.Context, method, url, token string, body any) (err error) {
+// callWithRetries repeats a request until it gets a final answer, or has stalled.
+func (c *Client) callWithRetries(ctx context.Context, method, url, token string, body any) (err error) {
 	var text []byte
 	if body != nil {
 		if text, err = json.Marshal(body); err != nil {
 			return err
 		}
 	}
-	return persist(ctx, c.Config.withDefaults(), func(ctx context.Context, _ time.Duration) (bool, error) {
+	return retry(ctx, c.Config.withDefaults(), func(ctx context.Context, _ time.Duration) (bool, error) {
 		err := c.call(ctx, method, url, token, text, new(bytes.Buffer))
 		return err == nil, err
 	})
 }
 
-// firstPatience is how long a request may go unanswered before its first retry.
-const firstPatience = 10 * time.Second
+// firstAttemptTimeout is how long a request may go unanswered before its first retry.
+const firstAttemptTimeout = 10 * time.Second
 
-// persist calls try until it is done, at growing intervals, for the stall time-out.
-// try is told the interval, which it may spend waiting at the server.
-func persist(ctx context.Context, cfg Config, try func(context.Context, time.Duration) (done bool, _ error)) error {
-	patient, cancel := context.WithTimeoutCause(ctx, cfg.StallTimeout, ErrStalled)
+// retry calls try at growing intervals until it is done, fails with an error that is not
+// transient, or the stall time-out passes. try is told the interval, which it may spend
+// waiting at the server.
+func retry(ctx context.Context, cfg Config, try func(context.Context, time.Duration) (done bool, _ error)) error {
+	untilStall, cancel := context.WithTimeoutCause(ctx, cfg.StallTimeout, ErrStalled)
 	defer cancel()
 	var last error
-	for interval, limit := cfg.PollInterval, min(cfg.StallTimeout/3, firstPatience); ; interval = min(2*interval, cfg.MaxPollInterval) {
+	limit := min(cfg.StallTimeout/3, firstAttemptTimeout)
+	for interval := cfg.PollInterval; ; interval = min(2*interval, cfg.MaxPollInterval) {
 		next := time.After(interval)
-		// A request that is never answered leaves time for another, which gets longer.
-		attempt, stop := context.WithTimeout(patient, limit+interval)
+		// Each attempt has a time-out of its own, so that one that hangs leaves time for
+		// another. The next one gets twice as long.
+		attempt, stop := context.WithTimeout(untilStall, limit+interval)
 		done, err := try(attempt, interval)
 		if attempt.Err() != nil {
 			limit *= 2
 		}
 		stop()
-		if done || err != nil && !isPassing(err) {
+		if done || err != nil && !isTransient(err) {
 			return err
 		}
-		if patient.Err() == nil {
+		if untilStall.Err() == nil {
 			last = err
 			select {
 			case <-next:
 				continue
-			case <-patient.Done():
+			case <-untilStall.Done():
 			}
 		}
 		if ctx.Err() != nil || last == nil {
-			return context.Cause(patient)
+			return context.Cause(untilStall)
 		}
 		return fmt.Errorf("%w: %w", ErrStalled, last)
 	}

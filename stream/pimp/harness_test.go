@@ -57,7 +57,8 @@ func (w *world) boot() {
 
 func (w *world) RoundTrip(r *http.Request) (*http.Response, error) {
 	answer := httptest.NewRecorder()
-	if r = r.Clone(r.Context()); r.URL.Scheme == "https" {
+	r = r.Clone(r.Context())
+	if r.URL.Scheme == "https" {
 		r.TLS = &tls.ConnectionState{}
 	}
 	if r.URL.Path == "/trigger" {

@@ -54,12 +54,17 @@ type Config struct {
 }
 
 func (c Config) withDefaults() Config {
-	c.TTL, c.StallTimeout = cmp.Or(c.TTL, 5*time.Minute), cmp.Or(c.StallTimeout, 30*time.Second)
-	c.MaxChunksPerBatch, c.FlushInterval = cmp.Or(c.MaxChunksPerBatch, 10), cmp.Or(c.FlushInterval, 250*time.Millisecond)
-	c.PollInterval, c.MaxPollInterval = cmp.Or(c.PollInterval, 500*time.Millisecond), cmp.Or(c.MaxPollInterval, 5*time.Second)
+	c.TTL = cmp.Or(c.TTL, 5*time.Minute)
+	c.StallTimeout = cmp.Or(c.StallTimeout, 30*time.Second)
+	c.MaxChunksPerBatch = cmp.Or(c.MaxChunksPerBatch, 10)
+	c.FlushInterval = cmp.Or(c.FlushInterval, 250*time.Millisecond)
+	c.PollInterval = cmp.Or(c.PollInterval, 500*time.Millisecond)
+	c.MaxPollInterval = cmp.Or(c.MaxPollInterval, 5*time.Second)
 	c.MaxValue = max(cmp.Or(c.MaxValue, 256<<10), utf8.UTFMax)
-	c.MaxJobSize, c.MaxTotalSize = cmp.Or(c.MaxJobSize, 50<<20), cmp.Or(c.MaxTotalSize, 1<<30)
-	c.MaxChunks, c.MaxJobs = cmp.Or(c.MaxChunks, 1<<14), cmp.Or(c.MaxJobs, 1024)
+	c.MaxJobSize = cmp.Or(c.MaxJobSize, 50<<20)
+	c.MaxTotalSize = cmp.Or(c.MaxTotalSize, 1<<30)
+	c.MaxChunks = cmp.Or(c.MaxChunks, 1<<14)
+	c.MaxJobs = cmp.Or(c.MaxJobs, 1024)
 	return c
 }
 
@@ -139,7 +144,8 @@ func Describe(contentType string, payload []byte) Metadata {
 }
 
 func parseMetadata(value string) (m Metadata, err error) {
-	switch err := json.Unmarshal([]byte(value), &m); {
+	err = json.Unmarshal([]byte(value), &m)
+	switch {
 	case err != nil:
 		return m, fmt.Errorf("chunk 0 is not metadata: %w", err)
 	case m.ContentType == "" || m.ContentEncoding != Base64 && m.ContentEncoding != Identity:
@@ -164,7 +170,8 @@ type chunk struct {
 
 func (c chunk) final() bool { return c.Done || c.Error != nil }
 
-func failure(job string, index int, why error) chunk {
+// errorChunk returns the chunk that fails a job.
+func errorChunk(job string, index int, why error) chunk {
 	text := why.Error()
 	text = strings.ToValidUTF8(text[:min(len(text), maxErrorText)], "")
 	return chunk{JobID: job, Index: index, Done: true, Error: &text, CreatedAt: time.Now().UnixMilli()}
@@ -185,8 +192,9 @@ type Job struct {
 // NewJob makes up a job for the buffer at a URL such as https://host:port.
 func NewJob(buffer string) Job {
 	var b [16]byte
-	_, _ = rand.Read(b[:]) // it cannot fail
-	b[6], b[8] = b[6]&0x0f|0x40, b[8]&0x3f|0x80
+	_, _ = rand.Read(b[:])  // it cannot fail
+	b[6] = b[6]&0x0f | 0x40 // UUID version 4
+	b[8] = b[8]&0x3f | 0x80 // and its variant
 	id := fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
 	return Job{id, strings.TrimSuffix(buffer, "/") + writePath(id), rand.Text() + rand.Text()}
 }

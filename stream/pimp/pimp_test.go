@@ -142,7 +142,8 @@ func TestASenderFlushesOnSizeAndOnTimeAndStopsWhenDeleted(t *testing.T) {
 		}{{"", 0, 1}, {strings.Repeat("a", 39), 0, 1}, {"ab\xc3", 0, 11}, {"", 249 * time.Millisecond, 11}, {"", time.Millisecond, 12}} {
 			_, _ = io.WriteString(feed, step.write)
 			time.Sleep(step.wait)
-			if synctest.Wait(); len(w.stored()) != step.chunks {
+			synctest.Wait()
+			if len(w.stored()) != step.chunks {
 				t.Errorf("after %+v there are %d", step, len(w.stored()))
 			}
 		}
@@ -150,7 +151,8 @@ func TestASenderFlushesOnSizeAndOnTimeAndStopsWhenDeleted(t *testing.T) {
 			t.Errorf("the last value is %q, after %d runs", last, runs)
 		}
 		w.check(w.client.Delete(w.Context(), w.job))
-		if synctest.Wait(); len(w.sender.jobs) > 0 {
+		synctest.Wait()
+		if len(w.sender.jobs) > 0 {
 			t.Error("the sender goes on")
 		}
 	})
@@ -188,7 +190,8 @@ func TestPayloadsCrossALossyNetworkToAnotherHostsBuffer(t *testing.T) {
 			w.sender.Allow = []string{home}
 			w.check(w.client.Trigger(w.Context(), "https://sender.test/trigger", w.job, nil))
 			got, err := w.read()
-			if w.sender.Close(); got != text || err != nil || faults == 0 {
+			w.sender.Close()
+			if got != text || err != nil || faults == 0 {
 				t.Errorf("%+v: %d bytes after %d faults: %v", m, len(got), faults, err)
 			}
 			chunks := w.stored()
@@ -225,7 +228,8 @@ func TestAConsumerWaitsAtAGapBacksOffAndStalls(t *testing.T) {
 		w.post(201, "", chunk{Value: textMeta}, chunk{Index: 1, Value: "a"}, chunk{Index: 4, Value: "past the gap", Done: true})
 		began, times := time.Now(), []int64{}
 		w.client.Transport = roundTrip(func(r *http.Request) (*http.Response, error) {
-			if times = append(times, time.Since(began).Milliseconds()); len(times) == 4 {
+			times = append(times, time.Since(began).Milliseconds())
+			if len(times) == 4 {
 				w.post(201, "", chunk{Index: 2, Value: "b"})
 			}
 			r.URL.RawQuery, _, _ = strings.Cut(r.URL.RawQuery, "&") // a buffer that knows no waitMs
@@ -275,7 +279,8 @@ func FuzzPollAnswers(f *testing.F) {
 	f.Fuzz(func(t *testing.T, page []byte) {
 		r, err := consume(t.Context(), Config{}.withDefaults(), "", func(context.Context, int, time.Duration) ([]chunk, error) {
 			chunks, err := parsePage(page)
-			if page = nil; err == nil && !slices.ContainsFunc(chunks, func(c chunk) bool { return c.Index == 0 }) {
+			page = nil
+			if err == nil && !slices.ContainsFunc(chunks, func(c chunk) bool { return c.Index == 0 }) {
 				err = ErrExpired
 			}
 			return chunks, err

@@ -34,7 +34,7 @@ type assembler struct {
 	next    int     // the first index that has not been queued
 	queue   []chunk // contiguous, but for a failure at its end
 	carry   string  // base64 short of a group
-	room    []byte
+	buf     []byte
 	decoded []byte
 	size    int64
 	err     error
@@ -54,7 +54,8 @@ func consume(ctx context.Context, cfg Config, job string, poll source) (*Reader,
 	}
 	r := &Reader{a.meta, a}
 	if a.meta.Compression == Gzip {
-		if r.payload, err = gzip.NewReader(a); err == io.EOF { //nolint:errorlint // gzip returns it bare
+		r.payload, err = gzip.NewReader(a)
+		if err == io.EOF { //nolint:errorlint // gzip returns it bare
 			err = io.ErrUnexpectedEOF
 		}
 	}
@@ -64,7 +65,8 @@ func consume(ctx context.Context, cfg Config, job string, poll source) (*Reader,
 	return r, nil
 }
 
-// refill keeps what continues the job. What lies past a gap is asked for again.
+// refill polls once, and queues the chunks that come next in order. Those after a gap
+// are dropped, and asked for again.
 func (a *assembler) refill(ctx context.Context, wait time.Duration) (bool, error) {
 	chunks, err := a.poll(ctx, a.next, wait)
 	slices.SortStableFunc(chunks, func(x, y chunk) int { return cmp.Compare(x.Index, y.Index) })
@@ -73,7 +75,8 @@ func (a *assembler) refill(ctx context.Context, wait time.Duration) (bool, error
 			return false, fmt.Errorf("the buffer sent a chunk of the job %.40q", c.JobID)
 		}
 		if c.Index == a.next || c.Error != nil {
-			a.queue, a.next = append(a.queue, c), a.next+1
+			a.queue = append(a.queue, c)
+			a.next++
 			if c.final() {
 				break
 			}
@@ -84,11 +87,13 @@ func (a *assembler) refill(ctx context.Context, wait time.Duration) (bool, error
 
 func (a *assembler) take() (c chunk, err error) {
 	if len(a.queue) == 0 {
-		if err := persist(a.ctx, a.cfg, a.refill); err != nil {
+		if err := retry(a.ctx, a.cfg, a.refill); err != nil {
 			return c, err
 		}
 	}
-	if c, a.queue = a.queue[0], a.queue[1:]; c.Error != nil {
+	c = a.queue[0]
+	a.queue = a.queue[1:]
+	if c.Error != nil {
 		return c, JobError(*c.Error)
 	}
 	return c, nil
@@ -97,14 +102,15 @@ func (a *assembler) take() (c chunk, err error) {
 // decode takes base64 that is padded at the end of any chunk, or cut anywhere.
 func (a *assembler) decode(c chunk) (err error) {
 	if a.meta.ContentEncoding == Identity {
-		a.room = append(a.room[:0], c.Value...)
+		a.buf = append(a.buf[:0], c.Value...)
 		return nil
 	}
 	text := a.carry + c.Value
 	whole := len(text) / 4 * 4
-	a.room, err = base64.StdEncoding.AppendDecode(a.room[:0], []byte(text[:whole]))
-	if a.carry = text[whole:]; err == nil && c.Done {
-		a.room, err = base64.RawStdEncoding.AppendDecode(a.room, []byte(a.carry))
+	a.buf, err = base64.StdEncoding.AppendDecode(a.buf[:0], []byte(text[:whole]))
+	a.carry = text[whole:]
+	if err == nil && c.Done {
+		a.buf, err = base64.RawStdEncoding.AppendDecode(a.buf, []byte(a.carry))
 	}
 	if err != nil {
 		return fmt.Errorf("chunk %d: %w", c.Index, err)
@@ -125,11 +131,13 @@ func (a *assembler) Read(p []byte) (int, error) {
 			return 0, a.err
 		}
 		var c chunk
-		if c, a.err = a.take(); a.err == nil {
+		c, a.err = a.take()
+		if a.err == nil {
 			a.err = a.decode(c)
 		}
 		if a.err == nil {
-			a.decoded, a.size = a.room, a.size+int64(len(a.room))
+			a.decoded = a.buf
+			a.size += int64(len(a.buf))
 			if want := a.meta.ContentLength; c.Done || want != nil && a.size > *want {
 				a.err = a.finish()
 			}

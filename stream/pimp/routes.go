@@ -113,7 +113,7 @@ func createdIf(fresh bool) int {
 }
 
 func (b *Buffer) serveDelete(w http.ResponseWriter, r *http.Request) error {
-	j, err := b.unlock(r.PathValue("id"), Bearer(r))
+	j, err := b.findWithKey(r.PathValue("id"), Bearer(r))
 	if err == nil {
 		err = b.remove(j, ErrExpired, true)
 	}
@@ -145,7 +145,7 @@ func (c *boundedChunks) UnmarshalJSON(text []byte) error {
 }
 
 func (b *Buffer) serveWrite(w http.ResponseWriter, r *http.Request) error {
-	j, err := b.unlock(r.PathValue("id"), Bearer(r))
+	j, err := b.findWithKey(r.PathValue("id"), Bearer(r))
 	if err != nil {
 		return err
 	}

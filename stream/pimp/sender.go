@@ -69,7 +69,7 @@ func (s *Sender) serveTrigger(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Sender) startLocal(to Job, task Task) error {
-	j, err := s.Buffer.unlock(to.ID, to.WriteKey)
+	j, err := s.Buffer.findWithKey(to.ID, to.WriteKey)
 	if err != nil {
 		return err
 	}

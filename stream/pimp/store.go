@@ -32,7 +32,8 @@ func (s *MemoryStore) Save(job string, record []byte, chunks map[int][]byte) err
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.records == nil {
-		s.records, s.chunks = map[string][]byte{}, map[string]map[int][]byte{}
+		s.records = map[string][]byte{}
+		s.chunks = map[string]map[int][]byte{}
 	}
 	if s.chunks[job] == nil {
 		s.chunks[job] = map[int][]byte{}

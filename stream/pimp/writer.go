@@ -14,8 +14,8 @@ import (
 	"unicode/utf8"
 )
 
-// lastWords is how long a failed sender tries to say so.
-const lastWords = 3 * time.Second
+// failureTimeout is how long a sender tries to write the chunk that says it failed.
+const failureTimeout = 3 * time.Second
 
 // Task is the content of one job.
 type Task struct {
@@ -60,7 +60,8 @@ func send(ctx context.Context, cfg Config, job string, put sink, t Task) error {
 	}
 	if err == nil && m.Compression == Gzip {
 		z := gzip.NewWriter(w)
-		if err = t.Run(ctx, z); err == nil {
+		err = t.Run(ctx, z)
+		if err == nil {
 			err = z.Close()
 		}
 	} else if err == nil {
@@ -79,9 +80,9 @@ func send(ctx context.Context, cfg Config, job string, put sink, t Task) error {
 	w.err = io.ErrClosedPipe
 	if err != nil {
 		err = cmp.Or(context.Cause(ctx), err)
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastWords)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), failureTimeout)
 		defer cancel()
-		_ = put(ctx, []chunk{failure(job, w.stored, err)}) // failing that, the consumer sees a stall
+		_ = put(ctx, []chunk{errorChunk(job, w.stored, err)}) // failing that, the consumer sees a stall
 	}
 	return err
 }
@@ -90,9 +91,9 @@ func (w *writer) add(value string) {
 	w.batch = append(w.batch, chunk{JobID: w.job, Index: w.stored + len(w.batch), Value: value, CreatedAt: time.Now().UnixMilli()})
 }
 
-// whole returns how much of what is pending can end a chunk: whole runes, or a
+// cutPoint returns how much of what is pending can end a chunk: whole runes, or a
 // multiple of three bytes, so that the values may be decoded apart or joined.
-func (w *writer) whole() int {
+func (w *writer) cutPoint() int {
 	n := len(w.pending)
 	if !w.identity {
 		return n - n%3
@@ -105,11 +106,16 @@ func (w *writer) whole() int {
 	return n
 }
 
+// cut makes a chunk of the first n pending bytes.
 func (w *writer) cut(n int) {
-	if piece := w.pending[:n]; !w.identity {
+	piece := w.pending[:n]
+	if w.identity {
+		w.add(string(piece))
+		if !utf8.Valid(piece) {
+			w.err = cmp.Or(w.err, errors.New("the payload is not UTF-8; send it as base64"))
+		}
+	} else {
 		w.add(base64.StdEncoding.EncodeToString(piece))
-	} else if w.add(string(piece)); !utf8.Valid(piece) {
-		w.err = cmp.Or(w.err, errors.New("the payload is not UTF-8; send it as base64"))
 	}
 	w.pending = append(w.pending[:0], w.pending[n:]...)
 }
@@ -120,8 +126,10 @@ func (w *writer) flush() error {
 		w.timer = nil
 	}
 	if w.err == nil && len(w.batch) > 0 {
-		if w.err = w.put(w.ctx, w.batch); w.err == nil {
-			w.stored, w.batch = w.stored+len(w.batch), nil
+		w.err = w.put(w.ctx, w.batch)
+		if w.err == nil {
+			w.stored += len(w.batch)
+			w.batch = nil
 		}
 	}
 	return w.err
@@ -136,24 +144,26 @@ func (w *writer) Write(p []byte) (n int, err error) {
 	}
 	for n < len(p) && w.err == nil {
 		take := min(len(p)-n, room-len(w.pending))
-		w.pending, w.size, n = append(w.pending, p[n:n+take]...), w.size+int64(take), n+take
+		w.pending = append(w.pending, p[n:n+take]...)
+		w.size += int64(take)
+		n += take
 		if len(w.pending) == room {
-			w.cut(w.whole())
+			w.cut(w.cutPoint())
 		}
 		if len(w.batch) >= w.cfg.MaxChunksPerBatch {
 			_ = w.flush()
 		}
 	}
 	if w.timer == nil && w.err == nil {
-		w.timer = time.AfterFunc(w.cfg.FlushInterval, w.flushLate)
+		w.timer = time.AfterFunc(w.cfg.FlushInterval, w.flushOnTimer)
 	}
 	return n, w.err
 }
 
-func (w *writer) flushLate() {
+func (w *writer) flushOnTimer() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if n := w.whole(); n > 0 {
+	if n := w.cutPoint(); n > 0 {
 		w.cut(n)
 	}
 	_ = w.flush() // the next write reports it

@@ -16,8 +16,8 @@ const (
 	// cursorWait is how long an entity outside the window waits for a cursor that
 	// its stream may have overtaken.
 	cursorWait = time.Second
-	// What an entity is reckoned to take beyond its header, what a parent's goroutine
-	// and scope add, and what a resolved ID beyond the cursor does.
+	// Estimates of memory: for an entity beyond its header, for a parent's goroutine and
+	// scope, and for a resolved ID beyond the cursor.
 	entityCost, parentCost, idCost = 640, 16 << 10, 16
 )
 
@@ -35,8 +35,8 @@ func (a arrival) end(code Code) {
 	a.release()
 }
 
-// acceptEntities has as many streams in hand as QUIC lets the peer open. So one
-// that waits here never holds the flow control that those in hand need.
+// acceptEntities handles as many streams at once as QUIC lets the peer open. So a stream
+// that is not yet accepted never uses up the flow control that the accepted ones need.
 func (r *receiver) acceptEntities() {
 	room := make(chan struct{}, r.limits.Streams)
 	for {
@@ -49,12 +49,14 @@ func (r *receiver) acceptEntities() {
 		if err != nil {
 			return
 		}
-		r.running.Go(func() { r.arrive(arrival{stream: stream, release: sync.OnceFunc(func() { <-room })}) })
+		a := arrival{stream: stream, release: sync.OnceFunc(func() { <-room })}
+		r.running.Go(func() { r.serveStream(a) })
 	}
 }
 
-func (r *receiver) arrive(a arrival) {
-	_ = a.stream.SetReadDeadline(time.Now().Add((*Policy)(nil).filled().Timeout))
+// serveStream reads a stream's header, and runs its entity if that is new.
+func (r *receiver) serveStream(a arrival) {
+	_ = a.stream.SetReadDeadline(time.Now().Add((*Policy)(nil).withDefaults().Timeout))
 	raw, err := readHeader(a.stream)
 	_ = a.stream.SetReadDeadline(time.Time{})
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
@@ -67,7 +69,7 @@ func (r *receiver) arrive(a arrival) {
 	if err == nil {
 		a.header, err = decodeHeader(raw)
 	}
-	if !validID(a.header.ID) { // there is no entity to lay the fault at
+	if !validID(a.header.ID) { // no entity can be failed for it, so the connection is
 		r.close(err)
 		return
 	}
@@ -84,7 +86,7 @@ func (r *receiver) arrive(a arrival) {
 
 // admit finds a stream's place in its document. It returns the entity if that is a
 // new one, which must then be run even if there is a fatal error too.
-func (r *receiver) admit(a arrival, size int, flaw error) (e *Entity, fatal error) {
+func (r *receiver) admit(a arrival, size int, headerErr error) (e *Entity, fatal error) {
 	h := a.header
 	r.await(r.limits.EarlyWait, func() bool {
 		if s := r.scopes[0]; h.Scope == 0 && h.Parent != 0 {
@@ -101,16 +103,16 @@ func (r *receiver) admit(a arrival, size int, flaw error) (e *Entity, fatal erro
 		if r.agreed.NoLayer1 {
 			return nil, errorf(LayerUnsupported, "scopes need Layer 1, which was not agreed")
 		}
-		r.send(note{typ: typeReport, entity: h.ID, scope: h.Scope}.failing(err), statusFrame{status: Failed, entity: h.ID, scope: h.Scope})
-		r.turnAway(a, err.Code)
+		r.send(note{typ: typeReport, entity: h.ID, scope: h.Scope}.withError(err), statusFrame{status: Failed, entity: h.ID, scope: h.Scope})
+		r.reject(a, err.Code)
 		return nil, nil
 	}
-	if known := s.open[h.ID]; known != nil && known.again != nil && flaw == nil {
+	if known := s.open[h.ID]; known != nil && known.again != nil && headerErr == nil {
 		known.again <- a
 		known.again = nil
 		return nil, nil
 	} else if known != nil || s.cursor.resolved(h.ID) {
-		r.turnAway(a, EntityInvalid) // the entity that has this ID has a status of its own
+		r.reject(a, EntityInvalid) // the entity that has this ID has a status of its own
 		return nil, nil
 	}
 	if err := r.checkWindow(s, h.ID); err != nil {
@@ -118,18 +120,20 @@ func (r *receiver) admit(a arrival, size int, flaw error) (e *Entity, fatal erro
 	}
 	parent := s.parent
 	if h.Scope == 0 {
-		if parent = s.open[h.Parent]; parent != nil && parent.childScope != 0 {
+		parent = s.open[h.Parent]
+		if parent != nil && parent.childScope != 0 {
 			parent = nil
 		}
 	}
-	e = r.enrol(s, parent, h, size)
-	if e.err = cmp.Or(flaw, r.check(e)); e.err == nil && h.Children > 0 {
+	e = r.addEntity(s, parent, h, size)
+	e.err = cmp.Or(headerErr, r.check(e))
+	if e.err == nil && h.Children > 0 {
 		r.openManifest(e)
 	} else {
-		r.forbid(h.childScope)
+		r.rejectScope(h.childScope)
 	}
 	if h.Scope == 0 {
-		r.announce()
+		r.notifyChanged()
 	}
 	if r.memory+idCost*len(s.cursor.ahead) > r.limits.Memory {
 		return e, errorf(EntityTooLarge, "the unfinished documents take more than %d bytes to track", r.limits.Memory)
@@ -137,27 +141,32 @@ func (r *receiver) admit(a arrival, size int, flaw error) (e *Entity, fatal erro
 	return e, nil
 }
 
-func (r *receiver) turnAway(a arrival, code Code) {
+func (r *receiver) reject(a arrival, code Code) {
 	a.end(code)
-	r.forbid(a.header.childScope)
+	r.rejectScope(a.header.childScope)
 }
 
-// forbid turns away the children of a parent that was not let in.
-func (r *receiver) forbid(scope uint16) {
+// rejectScope rejects the children of a parent that was not admitted.
+func (r *receiver) rejectScope(scope uint16) {
 	if scope != 0 && r.scopes[scope] == nil {
 		r.closed[scope] = false
 		r.scopeEnded(scope)
 	}
 }
 
-// enrol adds an entity to its scope, and to its parent if that has room for it.
-func (r *receiver) enrol(s *scope, parent *Entity, h Header, size int) *Entity {
-	e := &Entity{Header: h, Scopes: s.path, scope: s, policy: h.Policy.filled(), cost: entityCost + 2*size}
-	e.Root, e.Doc = e, h.Doc
+// addEntity adds an entity to its scope, and to its parent if that has room for it.
+func (r *receiver) addEntity(s *scope, parent *Entity, h Header, size int) *Entity {
+	e := &Entity{Header: h, Scopes: s.path, scope: s, policy: h.Policy.withDefaults(), cost: entityCost + 2*size}
+	e.Root = e
+	e.Doc = h.Doc
 	within := r.ctx
-	if parent != nil && parent.manifest.adopt(e) {
-		e.parent, e.Root, e.Doc, e.depth = parent, parent.Root, parent.manifest.doc, parent.depth+1
-		e.policy, within = parent.manifest.policy, parent.manifest.ctx
+	if parent != nil && parent.manifest.addChild(e) {
+		e.parent = parent
+		e.Root = parent.Root
+		e.Doc = parent.manifest.doc
+		e.depth = parent.depth + 1
+		e.policy = parent.manifest.policy
+		within = parent.manifest.ctx
 	} else if e.Doc == "" {
 		e.Doc = randomID()
 	}
@@ -210,26 +219,26 @@ func (r *receiver) check(e *Entity) error {
 
 func (r *receiver) openManifest(e *Entity) {
 	m := &manifest{
-		parentID: e.ID, doc: e.Doc, total: e.Children, policy: e.Policy.filled(),
+		parentID: e.ID, doc: e.Doc, total: e.Children, policy: e.Policy.withDefaults(),
 		started: make(chan struct{}), wake: make(chan struct{}, 1),
 	}
 	m.ctx, m.cancel = context.WithCancelCause(e.ctx)
-	m.lacking = r.unready.insert(m.total, m)
+	m.missing = r.unready.insert(m.total, m)
 	e.manifest = m
 	e.cost += parentCost
 	r.memory += parentCost
 	if e.childScope != 0 {
 		r.scopes[e.childScope] = newScope(e, append(slices.Clip(e.Scopes), e.childScope))
 		delete(r.closed, e.childScope)
-		r.announce()
+		r.notifyChanged()
 	}
-	r.send(e.says(Dehydrating))
+	r.send(e.statusFrame(Dehydrating))
 }
 
 // touch notes that e's document is making progress.
 func (r *receiver) touch(e *Entity) { e.Root.moved.Store(int64(time.Since(r.began))) }
 
-func (e *Entity) says(s Status) statusFrame {
+func (e *Entity) statusFrame(s Status) statusFrame {
 	f := statusFrame{status: s, entity: e.ID, scope: e.Scope}
 	if e.Scope != 0 {
 		f.depth = uint8(len(e.scope.path))

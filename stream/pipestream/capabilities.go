@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	deepest      = 7
-	mostEntities = math.MaxUint32 - 1
+	maxDepth    = 7
+	maxEntities = math.MaxUint32 - 1
 	// notesField, which the draft does not have, says that an endpoint knows the
 	// private frames.
 	notesField = 0xC0
@@ -36,7 +36,9 @@ type capabilitiesFrame struct {
 
 func (c Capabilities) offer() capabilitiesFrame {
 	c.NoLayer2 = c.NoLayer2 || c.NoLayer1
-	c.MaxDepth, c.MaxEntities, c.MaxWindow = min(cmp.Or(c.MaxDepth, deepest), deepest), cmp.Or(c.MaxEntities, mostEntities), cmp.Or(c.MaxWindow, 1<<31)
+	c.MaxDepth = min(cmp.Or(c.MaxDepth, maxDepth), maxDepth)
+	c.MaxEntities = cmp.Or(c.MaxEntities, maxEntities)
+	c.MaxWindow = cmp.Or(c.MaxWindow, 1<<31)
 	return capabilitiesFrame{c, true}
 }
 
@@ -45,7 +47,8 @@ func agree(a, b capabilitiesFrame) capabilitiesFrame {
 		NoLayer1: a.NoLayer1 || b.NoLayer1, MaxDepth: min(a.MaxDepth, b.MaxDepth),
 		MaxEntities: min(a.MaxEntities, b.MaxEntities), MaxWindow: min(a.MaxWindow, b.MaxWindow, widestWindow),
 	}
-	if c.NoLayer2 = c.NoLayer1 || a.NoLayer2 || b.NoLayer2; c.NoLayer1 {
+	c.NoLayer2 = c.NoLayer1 || a.NoLayer2 || b.NoLayer2
+	if c.NoLayer1 {
 		c.MaxDepth = min(c.MaxDepth, 1)
 	}
 	return capabilitiesFrame{c, a.notes && b.notes}
@@ -58,7 +61,9 @@ func (c capabilitiesFrame) appendTo(b []byte) []byte {
 }
 
 func decodeCapabilities(b []byte) (capabilitiesFrame, error) {
-	c, core, d := Capabilities{NoLayer1: true}.offer(), true, new(decoder)
+	c := Capabilities{NoLayer1: true}.offer()
+	core := true
+	d := new(decoder)
 	c.notes = false
 	const cborMap = 5
 	if len(b) > 0 && b[0]>>5 == cborMap {

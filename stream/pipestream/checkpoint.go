@@ -63,15 +63,17 @@ func (r *receiver) settleCheckpoints() {
 			return
 		}
 		c := r.checkpoints[i]
-		r.checkpoints, r.lastCheckpoint = slices.Delete(r.checkpoints, i, i+1), c.id
+		r.checkpoints = slices.Delete(r.checkpoints, i, i+1)
+		r.lastCheckpoint = c.id
 		c.satisfied()
 		c.flags |= satisfiedBit
 		r.send(c.checkpointFrame)
 	}
 }
 
-// isSatisfied has the three conditions of §9.3. The first asks the cursor, and not
-// which entities are known, since a checkpoint can overtake their streams.
+// isSatisfied checks the three conditions of the draft's §9.3. The first goes by the
+// cursor, not by the entities that are known, since a checkpoint can overtake their
+// streams.
 func (r *receiver) isSatisfied(c *checkpoint) bool {
 	s := r.scopes[c.scope]
 	if s == nil {
@@ -115,5 +117,5 @@ func (r *receiver) scopeEnded(id uint16) {
 	}
 	delete(r.barriers, id)
 	r.settleCheckpoints()
-	r.announce()
+	r.notifyChanged()
 }

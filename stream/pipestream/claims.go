@@ -52,9 +52,9 @@ func claimKey(id uint64) string { return fmt.Sprintf("claim/%016x", id) }
 // tokenKey is a hash, so that the ledger gives no token away.
 func tokenKey(handle []byte) string { return fmt.Sprintf("token/%x", sha256.Sum256(handle)) }
 
-// claims holds copies of records, and writes each change to the ledger before it
-// counts. A record stays for one more period after it expires, so that a claim that
-// is spent or expired is known for what it is.
+// claims holds copies of the records, and writes each change to the ledger before it
+// takes effect. A record is kept for a further ClaimExpiry after it expires, so that a
+// spent or expired claim is reported as such, and not as unknown.
 type claims struct {
 	ledger Ledger
 	limits Limits
@@ -116,17 +116,19 @@ func (c *claims) store(r record) error {
 	return nil
 }
 
-func (c *claims) seal(r *record) {
-	r.Expires, r.Validation.StateChecksum = time.Now().Add(c.limits.ClaimExpiry), r.stateChecksum()
+func (c *claims) stamp(r *record) {
+	r.Expires = time.Now().Add(c.limits.ClaimExpiry)
+	r.Validation.StateChecksum = r.stateChecksum()
 }
 
 func (c *claims) issue(r *record) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.sweep(); len(c.records) >= c.limits.Claims {
+	c.sweep()
+	if len(c.records) >= c.limits.Claims {
 		return errorf(EntityTooLarge, "the server keeps %d claim checks already", len(c.records))
 	}
-	c.seal(r)
+	c.stamp(r)
 	return c.store(*r)
 }
 
@@ -154,7 +156,7 @@ func (c *claims) renew(r *record) error {
 	if old, ok := c.records[r.key]; !ok || old.Spent {
 		return nil
 	}
-	c.seal(r)
+	c.stamp(r)
 	return c.store(*r)
 }
 

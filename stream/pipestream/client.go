@@ -38,21 +38,22 @@ type Client struct {
 	running sync.WaitGroup
 	// leaves has a token for each entity in flight that has no children.
 	leaves chan struct{}
-	// turn is held to send a document without Layer 1: its children share the root
-	// scope's window, and another document's could crowd them out.
-	turn chan struct{}
+	// flatTurn is held while a document is sent without Layer 1. Its children share the
+	// root scope's window, where another document's could leave them no room.
+	flatTurn chan struct{}
 
 	mu        sync.Mutex
 	spaces    map[uint16]*space
 	lastScope uint16
 	// waiting has whoever waits for an answer or a checkpoint, by its number.
-	waiting map[uint64]chan frame
-	asked   uint64
+	waiting     map[uint64]chan frame
+	lastRequest uint64
 }
 
 // Dial connects to the server at HOST:PORT, and agrees on capabilities.
 func Dial(ctx context.Context, address string, cfg ClientConfig) (*Client, error) {
-	if cfg.FirstID = cmp.Or(cfg.FirstID, 1); !validID(cfg.FirstID) {
+	cfg.FirstID = cmp.Or(cfg.FirstID, 1)
+	if !validID(cfg.FirstID) {
 		return nil, errorf(EntityInvalid, "0x%X is not an entity's ID", cfg.FirstID)
 	}
 	conn, err := quic.DialAddr(ctx, address, withALPN(cfg.TLS), &quic.Config{
@@ -68,12 +69,13 @@ func Dial(ctx context.Context, address string, cfg ClientConfig) (*Client, error
 	}
 	c := &Client{
 		control: newControl(conn, stream, cfg.Heartbeat), cfg: cfg, session: cfg.Session,
-		leaves: make(chan struct{}, maxLeaves), turn: make(chan struct{}, 1),
+		leaves: make(chan struct{}, maxLeaves), flatTurn: make(chan struct{}, 1),
 		spaces: map[uint16]*space{0: newSpace(0, cfg.FirstID)}, waiting: map[uint64]chan frame{},
 	}
 	stop := context.AfterFunc(ctx, func() { c.close(errorf(NoError, "")) })
 	err = c.greet()
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		c.close(err)
 		c.running.Wait()
 		return nil, cmp.Or(context.Cause(ctx), err)
@@ -179,7 +181,10 @@ func (c *Client) ask(ctx context.Context, n note) (note, error) {
 	if !c.canAsk() {
 		return note{}, errorf(LayerUnsupported, "the server answers no questions about claim checks or payloads")
 	}
-	f, err := c.exchange(ctx, func(number uint64) frame { n.request = number; return n })
+	f, err := c.exchange(ctx, func(number uint64) frame {
+		n.request = number
+		return n
+	})
 	answer, _ := f.(note)
 	return answer, cmp.Or(err, answer.err())
 }
@@ -188,8 +193,8 @@ func (c *Client) ask(ctx context.Context, n note) (note, error) {
 func (c *Client) exchange(ctx context.Context, request func(number uint64) frame) (frame, error) {
 	reply := make(chan frame, 1)
 	c.mu.Lock()
-	c.asked++
-	number := c.asked
+	c.lastRequest++
+	number := c.lastRequest
 	c.waiting[number] = reply
 	c.send(request(number))
 	c.mu.Unlock()
@@ -218,7 +223,7 @@ func (c *Client) handle(f frame) error {
 	switch f := f.(type) {
 	case statusFrame:
 		if o := c.find(f.scope, f.entity); o != nil {
-			o.hear(f)
+			o.onStatus(f)
 		}
 	case digestFrame:
 		return c.onDigest(f)

@@ -32,10 +32,12 @@ type Heartbeat struct {
 func (h Heartbeat) interval() time.Duration { return cmp.Or(h.Interval, 30*time.Second) }
 
 func withALPN(c *tls.Config) *tls.Config {
-	if c = c.Clone(); c == nil {
+	c = c.Clone()
+	if c == nil {
 		c = new(tls.Config)
 	}
-	c.NextProtos, c.MinVersion = []string{alpn}, tls.VersionTLS13
+	c.NextProtos = []string{alpn}
+	c.MinVersion = tls.VersionTLS13
 	return c
 }
 

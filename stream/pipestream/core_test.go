@@ -18,10 +18,10 @@ import (
 
 func TestCapabilitiesAreNegotiatedDownToEachLayer(t *testing.T) {
 	for _, c := range []struct{ server, client, want Capabilities }{
-		{want: Capabilities{false, false, 7, mostEntities, widestWindow}},
-		{Capabilities{NoLayer2: true, MaxWindow: 9}, Capabilities{MaxDepth: 3, MaxWindow: 20}, Capabilities{false, true, 3, mostEntities, 9}},
+		{want: Capabilities{false, false, 7, maxEntities, widestWindow}},
+		{Capabilities{NoLayer2: true, MaxWindow: 9}, Capabilities{MaxDepth: 3, MaxWindow: 20}, Capabilities{false, true, 3, maxEntities, 9}},
 		{Capabilities{NoLayer1: true}, Capabilities{MaxEntities: 50}, Capabilities{true, true, 1, 50, widestWindow}},
-		{Capabilities{}, Capabilities{NoLayer1: true}, Capabilities{true, true, 1, mostEntities, widestWindow}},
+		{Capabilities{}, Capabilities{NoLayer1: true}, Capabilities{true, true, 1, maxEntities, widestWindow}},
 	} {
 		client := serve(t, ServerConfig{Capabilities: c.server}, nil).dial(ClientConfig{Capabilities: c.client, AskFirst: true})
 		if got := client.Capabilities(); got != c.want {
@@ -40,7 +40,7 @@ func TestCapabilitiesAreNegotiatedDownToEachLayer(t *testing.T) {
 	}
 	// Layer 2 without Layer 1, and nothing else said.
 	theirs, err := decodeCapabilities(unhex("1801"))
-	if got := agree(Capabilities{}.offer(), theirs); err != nil || !got.NoLayer2 || got.MaxEntities != mostEntities {
+	if got := agree(Capabilities{}.offer(), theirs); err != nil || !got.NoLayer2 || got.MaxEntities != maxEntities {
 		t.Errorf("agreed on %+v, %v", got, err)
 	}
 }

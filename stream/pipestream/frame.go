@@ -219,7 +219,8 @@ func (r *frameReader) status() (frame, error) {
 		entity: be.Uint32(b[3:]), scope: be.Uint16(b[7:]),
 	}
 	if word&cursorBit != 0 {
-		if f.cursor = be.Uint32(r.take(4)); r.err == nil && !validID(f.cursor) {
+		f.cursor = be.Uint32(r.take(4))
+		if r.err == nil && !validID(f.cursor) {
 			return nil, errorf(EntityInvalid, "0x%X is not a cursor", f.cursor)
 		}
 	}
@@ -232,13 +233,15 @@ func (r *frameReader) status() (frame, error) {
 	case !f.extended:
 	case f.status == Yielded:
 		word := be.Uint32(r.take(4))
-		if f.reason = YieldReason(word >> 24); r.err == nil && !f.reason.valid() {
+		f.reason = YieldReason(word >> 24)
+		if r.err == nil && !f.reason.valid() {
 			return nil, errorf(EntityInvalid, "unknown reason to yield, 0x%02X", word>>24)
 		}
 		f.token = r.keep(word & maxFrame)
 	case f.status == Deferred:
 		b := r.take(16)
-		f.claim, f.expiry = be.Uint64(b), int64(be.Uint64(b[8:]))
+		f.claim = be.Uint64(b)
+		f.expiry = int64(be.Uint64(b[8:]))
 	default:
 		return nil, errorf(EntityInvalid, "%v has no extension", f.status)
 	}

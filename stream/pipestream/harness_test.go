@@ -274,7 +274,8 @@ type memoryLedger map[string][]byte
 func (l memoryLedger) Load() (map[string][]byte, error) { return maps.Clone(l), nil }
 
 func (l memoryLedger) Store(key string, value []byte) error {
-	if l[key] = value; value == nil {
+	l[key] = value
+	if value == nil {
 		delete(l, key)
 	}
 	return nil

@@ -148,8 +148,8 @@ func readHeader(r io.Reader) ([]byte, error) {
 	return b, err
 }
 
-// decodeHeader returns as much as it could read even if it fails, so that the
-// failure can be laid at an entity.
+// decodeHeader returns as much as it could read even if it fails, so that the caller can
+// fail just that entity.
 func decodeHeader(b []byte) (h Header, err error) {
 	var d decoder
 	for f := range d.fields(b) {
@@ -159,7 +159,8 @@ func decodeHeader(b []byte) (h Header, err error) {
 		case 2:
 			h.Parent = d.u32(f)
 		case 3:
-			if h.Scope = d.u16(f); uint64(h.Scope) != f.value {
+			h.Scope = d.u16(f)
+			if uint64(h.Scope) != f.value {
 				return Header{}, errorf(ScopeInvalid, "scope %d does not fit in 16 bits", f.value)
 			}
 		case 4:
@@ -217,9 +218,11 @@ func (d *decoder) liftMetadata(h *Header) {
 		}
 		return b, ok
 	}
-	h.Children, h.Size = int(number(keyChildren, 31)), int64(number(keySize, 63))
+	h.Children = int(number(keyChildren, 31))
+	h.Size = int64(number(keySize, 63))
 	h.childScope = uint16(number(keyChildScope, 16))
-	h.Resumable, h.held = number(keyResumable, 1) == 1, number(keyHeld, 1) == 1
+	h.Resumable = number(keyResumable, 1) == 1
+	h.held = number(keyHeld, 1) == 1
 	h.Doc, _ = take(keyDoc)
 	if b, ok := nested(keyOwnership); ok {
 		h.Ownership = d.ownership(b)

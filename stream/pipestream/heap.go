@@ -19,7 +19,8 @@ func (h *heap[T]) insert(key int, value T) *heapNode[T] {
 
 // lower gives n, which is in the heap, a key that is no greater.
 func (h *heap[T]) lower(n *heapNode[T], key int) {
-	if n.key = key; n == h.least {
+	n.key = key
+	if n == h.least {
 		return
 	}
 	if n.before.child == n {
@@ -30,7 +31,8 @@ func (h *heap[T]) lower(n *heapNode[T], key int) {
 	if n.next != nil {
 		n.next.before = n.before
 	}
-	n.next, n.before = nil, nil
+	n.next = nil
+	n.before = nil
 	h.least = meld(h.least, n)
 }
 
@@ -41,15 +43,24 @@ func (h *heap[T]) pop() T {
 	for a := top.child; a != nil; {
 		b := a.next
 		var rest *heapNode[T]
-		if a.next, a.before = nil, nil; b != nil {
-			rest, b.next, b.before = b.next, nil, nil
+		a.next = nil
+		a.before = nil
+		if b != nil {
+			rest = b.next
+			b.next = nil
+			b.before = nil
 		}
 		pair := meld(a, b)
-		pair.next, pairs, a = pairs, pair, rest
+		pair.next = pairs
+		pairs = pair
+		a = rest
 	}
-	for h.least, top.child = nil, nil; pairs != nil; {
+	h.least = nil
+	top.child = nil
+	for pairs != nil {
 		pair := pairs
-		pairs, pair.next = pair.next, nil
+		pairs = pair.next
+		pair.next = nil
 		h.least = meld(h.least, pair)
 	}
 	return top.value
@@ -64,7 +75,9 @@ func meld[T any](a, b *heapNode[T]) *heapNode[T] {
 	case b.key < a.key:
 		a, b = b, a
 	}
-	if b.next, b.before = a.child, a; a.child != nil {
+	b.next = a.child
+	b.before = a
+	if a.child != nil {
 		a.child.before = b
 	}
 	a.child = b

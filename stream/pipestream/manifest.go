@@ -27,16 +27,16 @@ type manifest struct {
 	running sync.WaitGroup
 
 	children           []*Entity
-	unfolded           []*Entity // complete, and not yet aggregated
+	toAggregate        []*Entity // complete, and not yet aggregated
 	resolved, complete int
 	lost               int                  // failed or abandoned
 	cause              error                // of the first child that did not complete
-	lacking            *heapNode[*manifest] // nil once it is ready, or sealed
+	missing            *heapNode[*manifest] // nil once it is ready, or takes no more children
 }
 
-// adopt reports whether m, which may be nil, takes one more child.
-func (m *manifest) adopt(child *Entity) bool {
-	if m == nil || m.lacking == nil || len(m.children) == m.total {
+// addChild reports whether m, which may be nil, takes one more child.
+func (m *manifest) addChild(child *Entity) bool {
+	if m == nil || m.missing == nil || len(m.children) == m.total {
 		return false
 	}
 	m.children = append(m.children, child)
@@ -47,9 +47,13 @@ func (m *manifest) adopt(child *Entity) bool {
 // resolve publishes e's last status. stop is its claim check, if it has one. The
 // caller holds mu.
 func (r *receiver) resolve(e *Entity, stop *record) {
-	last, report := e.says(e.Status), note{typ: typeReport, entity: e.ID, scope: e.Scope}.failing(e.err)
+	last := e.statusFrame(e.Status)
+	report := note{typ: typeReport, entity: e.ID, scope: e.Scope}.withError(e.err)
 	if stop != nil {
-		last.extended, last.claim, last.expiry, report.validation = true, stop.Claim, stop.Expires.UnixMicro(), stop.Validation
+		last.extended = true
+		last.claim = stop.Claim
+		last.expiry = stop.Expires.UnixMicro()
+		report.validation = stop.Validation
 	}
 	if e.err == nil {
 		report.data = e.Result
@@ -66,24 +70,24 @@ func (r *receiver) resolve(e *Entity, stop *record) {
 	if e.parent == nil {
 		r.memory -= e.cost
 	} else {
-		r.count(e.parent.manifest, e)
+		r.countChild(e.parent.manifest, e)
 	}
 	if e.Scope == 0 {
-		r.announce()
+		r.notifyChanged()
 	}
 	r.settleCheckpoints()
 }
 
-// count enters a resolved child in its parent's manifest.
-func (r *receiver) count(m *manifest, child *Entity) {
+// countChild enters a resolved child in its parent's manifest.
+func (r *receiver) countChild(m *manifest, child *Entity) {
 	defer m.running.Done()
 	m.resolved++
 	switch child.Status {
 	case Complete:
 		m.complete++
 		if r.stages.Aggregate != nil {
-			m.unfolded = append(m.unfolded, child)
-			m.nudge()
+			m.toAggregate = append(m.toAggregate, child)
+			m.signal()
 		}
 	case Failed, Abandoned:
 		m.lost++
@@ -92,42 +96,44 @@ func (r *receiver) count(m *manifest, child *Entity) {
 		m.cause = cmp.Or(m.cause, child.err)
 	}
 	if !m.policy.met(m.total-m.lost, m.total) {
-		r.lower(m, 0) // no sibling can save the parent
+		r.setMissing(m, 0) // no sibling can save the parent
 	} else {
-		r.lower(m, m.total-m.resolved)
+		r.setMissing(m, m.total-m.resolved)
 	}
 }
 
-// lower notes how many children m still waits for, and wakes each parent that is
+// setMissing notes how many children m still waits for, and wakes each parent that is
 // ready.
-func (r *receiver) lower(m *manifest, lacking int) {
-	if m.lacking != nil {
-		r.unready.lower(m.lacking, lacking)
+func (r *receiver) setMissing(m *manifest, missing int) {
+	if m.missing != nil {
+		r.unready.lower(m.missing, missing)
 	}
 	for r.unready.least != nil && r.unready.least.key == 0 {
 		ready := r.unready.pop()
-		ready.lacking = nil
-		ready.nudge()
+		ready.missing = nil
+		ready.signal()
 	}
 }
 
-func (m *manifest) nudge() {
+func (m *manifest) signal() {
 	select {
 	case m.wake <- struct{}{}:
 	default:
 	}
 }
 
-// gather waits for e's children and rehydrates it, unless it has failed with err.
-func (r *receiver) gather(e *Entity, err error) error {
-	m, excusable := e.manifest, false
+// rehydrate waits for e's children and rehydrates it, unless it has failed with err.
+func (r *receiver) rehydrate(e *Entity, err error) error {
+	m := e.manifest
+	excusable := false
 	if err == nil {
 		err = r.awaitChildren(e)
-		// Children that never came only count against the mode.
+		// Children that never came do not fail the parent by themselves. They only count
+		// as not complete under the policy's mode.
 		excusable = errors.Is(err, errStalled) && m.policy.OnTimeout != Defer
 	}
 	r.mu.Lock()
-	r.lower(m, 0)
+	r.setMissing(m, 0)
 	r.mu.Unlock()
 	m.cancel(errParentEnded)
 	m.running.Wait()
@@ -145,7 +151,7 @@ func (r *receiver) gather(e *Entity, err error) error {
 	if m.complete == m.total && e.weight < e.Size {
 		return errorf(EntityInvalid, "entity %d has %d bytes, and its header claims %d", e.ID, e.weight, e.Size)
 	}
-	r.send(e.says(Rehydrating))
+	r.send(e.statusFrame(Rehydrating))
 	if r.stages.Rehydrate == nil {
 		return nil
 	}
@@ -156,18 +162,20 @@ func (r *receiver) gather(e *Entity, err error) error {
 // has come has a time-out of its own; this one is for those that do not come.
 func (r *receiver) awaitChildren(e *Entity) error {
 	m := e.manifest
-	patience := m.policy.Timeout
+	timeout := m.policy.Timeout
 	if m.policy.OnTimeout == Retry {
-		patience *= time.Duration(min(m.policy.MaxRetries, 1000) + 1)
+		timeout *= time.Duration(min(m.policy.MaxRetries, 1000) + 1)
 	}
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	for {
 		r.mu.Lock()
-		unfolded, ready, busy := m.unfolded, m.lacking == nil, m.resolved < len(m.children)
-		m.unfolded = nil
+		toAggregate := m.toAggregate
+		ready := m.missing == nil
+		busy := m.resolved < len(m.children)
+		m.toAggregate = nil
 		r.mu.Unlock()
-		for _, child := range unfolded {
+		for _, child := range toAggregate {
 			if err := r.stages.Aggregate(e.ctx, e, child); err != nil {
 				return err
 			}
@@ -177,11 +185,11 @@ func (r *receiver) awaitChildren(e *Entity) error {
 		case ready:
 			return nil
 		case busy:
-			timer.Reset(patience)
-		case quiet >= patience:
+			timer.Reset(timeout)
+		case quiet >= timeout:
 			return errStalled
 		default:
-			timer.Reset(patience - quiet)
+			timer.Reset(timeout - quiet)
 		}
 		select {
 		case <-m.wake:
@@ -198,12 +206,14 @@ func (r *receiver) closeManifest(e *Entity) []*Entity {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	m := e.manifest
-	children, statuses := m.children, map[uint32]Status{}
+	children := m.children
+	statuses := map[uint32]Status{}
 	for _, child := range children {
 		statuses[child.ID] = child.Status
 		r.memory -= child.cost
 	}
-	m.children, m.unfolded = nil, nil
+	m.children = nil
+	m.toAggregate = nil
 	e.cost -= parentCost
 	r.memory -= parentCost
 	if e.childScope != 0 {

@@ -38,7 +38,8 @@ func (n note) appendTo(b []byte) []byte {
 }
 
 func decodeNote(typ byte, b []byte) (note, error) {
-	n, d := note{typ: typ}, new(decoder)
+	n := note{typ: typ}
+	d := new(decoder)
 	for f := range d.fields(b) {
 		switch f.num {
 		case 1:
@@ -74,11 +75,12 @@ func decodeNote(typ byte, b []byte) (note, error) {
 	return n, d.result()
 }
 
-// failing returns n with err, if that is not nil.
-func (n note) failing(err error) note {
+// withError returns n with err, if that is not nil.
+func (n note) withError(err error) note {
 	if err != nil {
 		e := asError(err)
-		n.code, n.text = max(e.Code, InternalError), e.Message
+		n.code = max(e.Code, InternalError)
+		n.text = e.Message
 	}
 	return n
 }

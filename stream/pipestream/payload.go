@@ -35,8 +35,10 @@ func (p *payload) Read(b []byte) (n int, err error) {
 	n, p.err = p.stream.Read(b)
 	p.hash.Write(b[:n])
 	p.progress()
-	if p.read += int64(n); p.read > p.length {
-		n, p.err = 0, errorf(EntityInvalid, "the payload is longer than the %d bytes that its header gives", p.length)
+	p.read += int64(n)
+	if p.read > p.length {
+		n = 0
+		p.err = errorf(EntityInvalid, "the payload is longer than the %d bytes that its header gives", p.length)
 	} else if reset, ok := errors.AsType[*quic.StreamError](p.err); ok {
 		p.err = errorf(Code(reset.ErrorCode), "the entity's stream was reset")
 	} else if errors.Is(p.err, io.EOF) {

@@ -42,8 +42,8 @@ type Policy struct {
 	OnTimeout, OnFailure Action
 }
 
-// filled returns p with its defaults. p may be nil.
-func (p *Policy) filled() (q Policy) {
+// withDefaults returns p with its defaults. p may be nil.
+func (p *Policy) withDefaults() (q Policy) {
 	if p != nil {
 		q = *p
 	}
@@ -100,7 +100,8 @@ func (d *decoder) policy(b []byte) *Policy {
 			p.Timeout = time.Duration(d.u32(f)) * time.Millisecond
 		case 5:
 			d.expect(f, protowire.Fixed32Type)
-			if p.MinSuccess = math.Float32frombits(uint32(f.value)); !(p.MinSuccess >= 0 && p.MinSuccess <= 1) {
+			p.MinSuccess = math.Float32frombits(uint32(f.value))
+			if !(p.MinSuccess >= 0 && p.MinSuccess <= 1) {
 				d.fail("the quorum is not between 0 and 1")
 			}
 		case 6:

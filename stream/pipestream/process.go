@@ -42,7 +42,7 @@ func (r *receiver) run(e *Entity, a arrival) {
 		err = r.takePayload(e, a)
 	}
 	if e.manifest != nil {
-		err = r.gather(e, err)
+		err = r.rehydrate(e, err)
 	}
 	stopSnapshots()
 	if err == nil && e.parent == nil {
@@ -54,7 +54,7 @@ func (r *receiver) run(e *Entity, a arrival) {
 	if err != nil && e.ctx.Err() != nil {
 		err = context.Cause(e.ctx)
 	}
-	stop := r.judge(e, err)
+	stop := r.setFinalStatus(e, err)
 	if seen && e.parent == nil && r.stages.End != nil {
 		r.stages.End(e)
 	}
@@ -83,11 +83,12 @@ func (e *Entity) action(err error) Action {
 	return e.policy.OnFailure
 }
 
-// judge sets e's last status, and returns the claim check that goes with it.
-func (r *receiver) judge(e *Entity, err error) (stop *record) {
+// setFinalStatus sets e's last status, and returns the claim check that goes with it.
+func (r *receiver) setFinalStatus(e *Entity, err error) (stop *record) {
 	gaveUp, wasGivenUp := errors.AsType[givenUp](err)
 	paused, isPaused := errors.AsType[*pausedAt](err)
-	e.Status, e.err = Failed, err
+	e.Status = Failed
+	e.err = err
 	switch action := e.action(err); {
 	case err == nil:
 		e.Status = Complete
@@ -104,7 +105,8 @@ func (r *receiver) judge(e *Entity, err error) (stop *record) {
 	case isPaused, action == Defer:
 		stop = r.newRecord(e, paused)
 		if err := r.claims.issueClaim(stop); err != nil {
-			stop, e.err = nil, err
+			stop = nil
+			e.err = err
 		} else {
 			e.Status = Deferred
 		}
@@ -124,7 +126,8 @@ func (r *receiver) judge(e *Entity, err error) (stop *record) {
 func (r *receiver) takePayload(e *Entity, a arrival) error {
 	for retries := 0; ; {
 		err := r.attempt(e, a)
-		next, wait := e.says(Retrying), e.policy.RetryDelay+e.policy.Timeout
+		next := e.statusFrame(Retrying)
+		wait := e.policy.RetryDelay + e.policy.Timeout
 		var token *record
 		switch paused, isPaused := errors.AsType[*pausedAt](err); {
 		case err == nil || e.ctx.Err() != nil || errors.Is(err, ErrSkip):
@@ -133,7 +136,9 @@ func (r *receiver) takePayload(e *Entity, a arrival) error {
 			return errorf(LayerUnsupported, "pausing needs Layer 2, which was not agreed")
 		case isPaused && !paused.Detach:
 			token = r.newRecord(e, paused)
-			next.status, next.extended, next.reason = Yielded, true, paused.Reason
+			next.status = Yielded
+			next.extended = true
+			next.reason = paused.Reason
 			if !next.reason.valid() {
 				next.reason = ExternalCall
 			}
@@ -145,7 +150,7 @@ func (r *receiver) takePayload(e *Entity, a arrival) error {
 			return err
 		default:
 			retries++
-			r.send(note{typ: typeReport, entity: e.ID, scope: e.Scope}.failing(err))
+			r.send(note{typ: typeReport, entity: e.ID, scope: e.Scope}.withError(err))
 		}
 		a, err = r.awaitStream(e, next, wait)
 		if r.ctx.Err() == nil { // otherwise the token is for the session's next connection
@@ -157,7 +162,7 @@ func (r *receiver) takePayload(e *Entity, a arrival) error {
 	}
 }
 
-// awaitStream says ask, and waits for e's next stream.
+// awaitStream sends the status ask, and waits for e's next stream.
 func (r *receiver) awaitStream(e *Entity, ask statusFrame, wait time.Duration) (arrival, error) {
 	again := make(chan arrival, 1)
 	r.mu.Lock()
@@ -179,8 +184,8 @@ func (r *receiver) awaitStream(e *Entity, ask statusFrame, wait time.Duration) (
 	return arrival{}, cmp.Or(context.Cause(e.ctx), errStalled)
 }
 
-// attempt reads one stream. The first header stands, but for its checksum, which a
-// retry may correct.
+// attempt reads one stream. The entity keeps the header of its first stream, except for
+// the checksum, which a retry may correct.
 func (r *receiver) attempt(e *Entity, a arrival) (err error) {
 	ctx, cancel := context.WithCancelCause(e.ctx)
 	defer cancel(nil)
@@ -196,26 +201,32 @@ func (r *receiver) attempt(e *Entity, a arrival) (err error) {
 		}
 		a.end(code)
 	}()
-	e.Checksum, e.State = a.header.Checksum, nil
-	p := newPayload(a.stream, &e.Header, func() { watchdog.Reset(e.policy.Timeout); r.touch(e) })
+	e.Checksum = a.header.Checksum
+	e.State = nil
+	p := newPayload(a.stream, &e.Header, func() {
+		watchdog.Reset(e.policy.Timeout)
+		r.touch(e)
+	})
 	if from := r.takeResumed(e); from != nil {
 		if !bytes.Equal(from.Checksum, e.Checksum) {
 			return errorf(IntegrityError, "the entity is not the one that was paused")
 		}
-		if e.State = from.State; from.Offset > 0 {
+		e.State = from.State
+		if from.Offset > 0 {
 			if err := p.skip(from); err != nil {
 				return err
 			}
 		}
 	}
-	r.send(e.says(Processing))
+	r.send(e.statusFrame(Processing))
 	if a.header.held {
 		err = r.recall(ctx, e, p)
 	} else {
 		err = r.transform(ctx, e, p)
 	}
 	if err == nil {
-		e.Length, e.weight = p.read, p.read
+		e.Length = p.read
+		e.weight = p.read
 		e.Root.verified.Add(p.read)
 	}
 	return err
@@ -225,7 +236,8 @@ func (r *receiver) recall(ctx context.Context, e *Entity, p *payload) (err error
 	if r.stages.Recall == nil {
 		return errNotHeld
 	}
-	switch p.read, err = r.stages.Recall(ctx, e); {
+	p.read, err = r.stages.Recall(ctx, e)
+	switch {
 	case err != nil:
 		return err
 	case p.read < 0:

@@ -99,7 +99,8 @@ func (d *decoder) fields(b []byte) iter.Seq[field] {
 			case protowire.BytesType:
 				f.data, _ = protowire.ConsumeBytes(b[tag:])
 			}
-			if b = b[n:]; !yield(f) {
+			b = b[n:]
+			if !yield(f) {
 				return
 			}
 		}
@@ -114,7 +115,8 @@ func (d *decoder) expect(f field, typ protowire.Type) {
 
 // upTo reads a number, or a value of a closed enum.
 func (d *decoder) upTo(f field, most uint64) uint64 {
-	if d.expect(f, protowire.VarintType); f.value > most {
+	d.expect(f, protowire.VarintType)
+	if f.value > most {
 		d.fail("field %d is %d; the most is %d", f.num, f.value, most)
 		return 0
 	}
@@ -128,7 +130,8 @@ func (d *decoder) i64(f field) int64  { return int64(d.upTo(f, math.MaxInt64)) }
 func (d *decoder) bool(f field) bool  { return d.u64(f) != 0 }
 
 func (d *decoder) bytes(f field) []byte {
-	if d.expect(f, protowire.BytesType); len(f.data) == 0 {
+	d.expect(f, protowire.BytesType)
+	if len(f.data) == 0 {
 		return nil
 	}
 	return f.data

@@ -31,16 +31,18 @@ type receiver struct {
 
 	mu     sync.Mutex
 	scopes map[uint16]*scope
-	// closed has the scopes that have ended. One that saw all its children is true,
-	// and its ID may be used again. In another, latecomers are turned away.
+	// closed has the scopes that have ended. The value is true if the scope saw all its
+	// children, and its ID may then be used again. Otherwise late entities of that scope
+	// are rejected.
 	closed map[uint16]bool
-	// changed is closed, and replaced, when an early entity may have become welcome.
+	// changed is closed, and replaced, when an entity that came early may now be
+	// admitted.
 	changed chan struct{}
 	// unready orders the manifests by how many children they still lack.
-	unready heap[*manifest]
-	resumed map[address]*record // by redemptions whose entities have yet to come
-	memory  int
-	parked  int // notices that wait for their scope
+	unready        heap[*manifest]
+	resumed        map[address]*record // by redemptions whose entities have yet to come
+	memory         int
+	pendingGiveUps int // give-ups that wait for their scope to open
 
 	checkpoints    []*checkpoint
 	barriers       map[uint16][]barrierFrame
@@ -121,7 +123,8 @@ func (r *receiver) greet(cfg ServerConfig) (err error) {
 		}
 		r.session.Token = string(hello.token)
 	}
-	if r.stages, err = cfg.Open(r.ctx, r.session); err == nil && greets {
+	r.stages, err = cfg.Open(r.ctx, r.session)
+	if err == nil && greets {
 		r.send(note{typ: typeHello, session: r.session.ID})
 	}
 	return err
@@ -160,7 +163,7 @@ func (r *receiver) onStatus(f statusFrame) error {
 			}
 		}
 		s.cursor.jump(f.cursor)
-		r.announce()
+		r.notifyChanged()
 		r.settleCheckpoints()
 	}
 	switch f.status {
@@ -173,7 +176,8 @@ func (r *receiver) onStatus(f statusFrame) error {
 			return r.checkWindow(s, f.entity)
 		}
 	case Failed, Skipped, Abandoned:
-		if r.parked++; r.parked > maxWaiting {
+		r.pendingGiveUps++
+		if r.pendingGiveUps > maxWaiting {
 			return errorf(WindowExceeded, "more than %d entities of unknown scopes were given up", maxWaiting)
 		}
 		if s != nil {
@@ -199,14 +203,15 @@ func (givenUp) Error() string { return "the originator gave the entity up" }
 
 // giveUp resolves an entity, whose header may never have come. s may be nil.
 func (r *receiver) giveUp(s *scope, f statusFrame) {
-	r.parked--
+	r.pendingGiveUps--
 	switch {
 	case s == nil || s.cursor.resolved(f.entity) || r.checkWindow(s, f.entity) != nil:
 	case s.open[f.entity] != nil:
 		s.open[f.entity].cancel(givenUp{f.status})
 	default:
-		e := r.enrol(s, s.parent, Header{ID: f.entity, Scope: f.scope}, 0)
-		e.Status, e.err = f.status, givenUp{f.status}
+		e := r.addEntity(s, s.parent, Header{ID: f.entity, Scope: f.scope}, 0)
+		e.Status = f.status
+		e.err = givenUp{f.status}
 		r.resolve(e, nil)
 	}
 }
@@ -224,8 +229,8 @@ func (r *receiver) mayOpen(id uint16) bool {
 	return r.scopes[id] == nil && (whole || !ended) && !r.agreed.NoLayer1
 }
 
-// announce wakes those who await.
-func (r *receiver) announce() {
+// notifyChanged wakes every call of await.
+func (r *receiver) notifyChanged() {
 	close(r.changed)
 	r.changed = make(chan struct{})
 }
@@ -266,14 +271,17 @@ func (r *receiver) onNote(n note) (err error) {
 		}
 	case typeQuery:
 		var found record
-		if found, err = r.claims.query(r.stages.Owner, n.claim, n.doc); err == nil {
-			answer.claim, answer.expiry, answer.validation = found.Claim, found.Expires.UnixMicro(), found.Validation
+		found, err = r.claims.query(r.stages.Owner, n.claim, n.doc)
+		if err == nil {
+			answer.claim = found.Claim
+			answer.expiry = found.Expires.UnixMicro()
+			answer.validation = found.Validation
 		}
 	case typeRedeem, typeResume:
 		answer.offset, err = r.redeem(n)
 	default:
 		return errorf(EntityInvalid, "only the receiver sends frames of type 0x%X", n.typ)
 	}
-	r.send(answer.failing(err))
+	r.send(answer.withError(err))
 	return nil
 }

@@ -56,7 +56,8 @@ func TestRetriesAreCounted(t *testing.T) {
 	wantResult(t, c, branch(&Policy{OnFailure: Retry, RetryDelay: time.Millisecond}, leaf("a")), "(a)")
 	tries.Store(0)
 	_, err := c.Send(t.Context(), branch(&Policy{OnFailure: Retry, MaxRetries: 2, RetryDelay: -1}, leaf("a")))
-	if wantCode(t, err, InternalError); tries.Load() != 3 {
+	wantCode(t, err, InternalError)
+	if tries.Load() != 3 {
 		t.Errorf("tried %d times", tries.Load())
 	}
 }
@@ -173,7 +174,8 @@ func TestAClaimIsRedeemedOnceInAnySessionAcrossRestarts(t *testing.T) {
 	s.stop()
 
 	_, err = serve(t, cfg, pausing(true)).dial(ClientConfig{}).Send(t.Context(), resuming("abcdef", stop))
-	if wantCode(t, err, ClaimNotFound); !strings.Contains(err.Error(), "redeemed already") {
+	wantCode(t, err, ClaimNotFound)
+	if !strings.Contains(err.Error(), "redeemed already") {
 		t.Error(err)
 	}
 }
@@ -193,7 +195,8 @@ func TestClaimsExpireAndAreBounded(t *testing.T) {
 	}
 	age(25 * time.Hour)
 	_, err = c.Send(t.Context(), resuming("abcdef", stop))
-	if wantCode(t, err, ClaimExpired); len(s.States()) != 0 {
+	wantCode(t, err, ClaimExpired)
+	if len(s.States()) != 0 {
 		t.Error("an expired claim's state is still wanted")
 	}
 	age(25 * time.Hour)
@@ -231,7 +234,8 @@ func TestAResumableDocumentHasAClaimHoweverItEnds(t *testing.T) {
 		c := s.dial(ClientConfig{})
 		header := Header{Doc: "d", Resumable: true, Children: 2}
 		_, _ = c.Send(ctx, Part{Header: header, Parse: func(ctx context.Context, children *Scope) error {
-			if check(t, errors.Join(children.Send(leaf("abc")), children.Checkpoint("half"))); politely {
+			check(t, errors.Join(children.Send(leaf("abc")), children.Checkpoint("half")))
+			if politely {
 				cancel()
 			} else {
 				_ = c.Close()

@@ -17,7 +17,10 @@ func (r *receiver) newRecord(e *Entity, pause *pausedAt) *record {
 		Checksum: e.Checksum, Validation: r.validation(e),
 	}
 	if pause != nil {
-		rec.Offset, rec.Hash, rec.State, rec.Validation.BytesProcessed = pause.offset, pause.hash, pause.State, pause.offset
+		rec.Offset = pause.offset
+		rec.Hash = pause.hash
+		rec.State = pause.State
+		rec.Validation.BytesProcessed = pause.offset
 	}
 	return rec
 }
@@ -27,7 +30,8 @@ func (r *receiver) validation(e *Entity) Validation {
 	defer r.mu.Unlock()
 	v := Validation{Resumable: true, Checkpoint: r.lastCheckpoint}
 	if m := e.manifest; m != nil {
-		v.ChildrenComplete, v.ChildrenTotal = uint32(m.complete), uint32(m.total)
+		v.ChildrenComplete = uint32(m.complete)
+		v.ChildrenTotal = uint32(m.total)
 	}
 	return v
 }
@@ -60,7 +64,10 @@ func (r *receiver) keepClaim(root *Entity) (stop func(), err error) {
 			}
 		}
 	})
-	return func() { cancel(); running.Wait() }, nil
+	return func() {
+		cancel()
+		running.Wait()
+	}, nil
 }
 
 // snapshot brings e's standing claim check, if it has one, up to date. If that

@@ -8,21 +8,21 @@ import (
 )
 
 const (
-	// maxLeaves bounds a connection's entities in flight that have no children, and
-	// maxParents each parent's that have. One bound on both could fill with parents
-	// that wait for their children.
+	// maxLeaves bounds a connection's childless entities in flight. maxParents bounds,
+	// for each parent, its children in flight that have children of their own. A single
+	// bound could fill up with parents that all wait for room for their children.
 	maxLeaves  = 512
 	maxParents = 16
 )
 
 // space is a scope's IDs, as the originator hands them out. Client.mu guards it.
 type space struct {
-	id     uint16
-	next   uint32
-	cursor cursor
-	told   uint32 // the cursor that was last sent
-	open   map[uint32]*outgoing
-	moved  chan struct{} // closed, and replaced, when the cursor moves
+	id         uint16
+	next       uint32
+	cursor     cursor
+	sentCursor uint32 // the cursor that was last sent
+	open       map[uint32]*outgoing
+	moved      chan struct{} // closed, and replaced, when the cursor moves
 
 	statuses map[uint32]Status // for the digest; not kept in the root scope
 	whole    bool              // its digest has come
@@ -32,7 +32,7 @@ type space struct {
 
 func newSpace(id uint16, first uint32) *space {
 	s := &space{
-		id: id, next: first, cursor: newCursor(first), told: first, open: map[uint32]*outgoing{},
+		id: id, next: first, cursor: newCursor(first), sentCursor: first, open: map[uint32]*outgoing{},
 		moved: make(chan struct{}), statuses: map[uint32]Status{}, released: make(chan struct{}),
 	}
 	s.release = sync.OnceFunc(func() { close(s.released) })
@@ -45,7 +45,8 @@ func (s *space) resolve(id uint32, status Status) {
 		s.statuses[id] = status
 	}
 	before := s.cursor.at
-	if s.cursor.resolve(id); s.cursor.at != before {
+	s.cursor.resolve(id)
+	if s.cursor.at != before {
 		close(s.moved)
 		s.moved = make(chan struct{})
 	}
@@ -54,7 +55,8 @@ func (s *space) resolve(id uint32, status Status) {
 // openSpace takes the scope ID that has been free for longest. The caller holds mu.
 func (c *Client) openSpace() (*space, error) {
 	for range math.MaxUint16 + 1 {
-		if c.lastScope++; c.spaces[c.lastScope] == nil {
+		c.lastScope++
+		if c.spaces[c.lastScope] == nil {
 			c.spaces[c.lastScope] = newSpace(c.lastScope, 1)
 			return c.spaces[c.lastScope], nil
 		}
@@ -79,19 +81,24 @@ func (c *Client) assign(ctx context.Context, s *space, o *outgoing) (err error) 
 		return context.Cause(ctx)
 	}
 	if o.Children > 0 {
-		if o.below = s; !c.agreed.NoLayer1 {
+		o.below = s
+		if !c.agreed.NoLayer1 {
 			if o.below, err = c.openSpace(); err != nil {
 				return err
 			}
 			o.childScope = o.below.id
 		}
 	}
-	o.ID, o.Scope, o.space = s.next, s.id, s
+	o.ID = s.next
+	o.Scope = s.id
+	o.space = s
 	o.ctx, o.cancel = context.WithCancelCause(ctx)
-	s.open[o.ID], s.next = o, nextID(s.next)
-	pending := o.says(Pending)
-	if s.told != s.cursor.at {
-		s.told, pending.cursor = s.cursor.at, s.cursor.at
+	s.open[o.ID] = o
+	s.next = nextID(s.next)
+	pending := o.statusFrame(Pending)
+	if s.sentCursor != s.cursor.at {
+		s.sentCursor = s.cursor.at
+		pending.cursor = s.cursor.at
 	}
 	c.send(pending)
 	return nil
@@ -111,9 +118,11 @@ type Scope struct {
 // Send starts sending a child. It waits only while too much is in flight. If it
 // fails, the parent has ended or the document is given up, and Parse should return.
 func (s *Scope) Send(p Part) error {
-	c, parent := s.c, s.parent
+	c := s.c
+	parent := s.parent
 	o, err := c.prepare(p, parent)
-	if s.sent++; err == nil && s.sent > parent.Children {
+	s.sent++
+	if err == nil && s.sent > parent.Children {
 		err = errorf(EntityInvalid, "Parse sends more than the %d children that its header gives", parent.Children)
 	}
 	room := c.leaves
@@ -141,7 +150,7 @@ func (s *Scope) Send(p Part) error {
 		s.nested = append(slices.DeleteFunc(s.nested, func(o *outgoing) bool { return o.ctx.Err() != nil }), o)
 	}
 	s.running.Go(func() {
-		p.finish(c.drive(o))
+		p.finish(c.sendTree(o))
 		<-room
 	})
 	return nil

@@ -10,8 +10,9 @@ import (
 	"time"
 )
 
-// farewell is how long Send waits for the server to confirm a give-up.
-const farewell = 2 * time.Second
+// giveUpTimeout is how long Send waits for the server to confirm that a document is
+// given up.
+const giveUpTimeout = 2 * time.Second
 
 // Part is an entity to send.
 type Part struct {
@@ -77,7 +78,7 @@ type outgoing struct {
 	outcome Outcome
 }
 
-func (o *outgoing) says(s Status) statusFrame {
+func (o *outgoing) statusFrame(s Status) statusFrame {
 	f := statusFrame{status: s, entity: o.ID, scope: o.Scope}
 	if o.Scope != 0 {
 		f.depth = uint8(o.depth)
@@ -85,8 +86,8 @@ func (o *outgoing) says(s Status) statusFrame {
 	return f
 }
 
-// hear takes the server's word on o. The caller holds Client.mu.
-func (o *outgoing) hear(f statusFrame) {
+// onStatus acts on a status that the server has sent for o. The caller holds Client.mu.
+func (o *outgoing) onStatus(f statusFrame) {
 	switch {
 	case f.status == Dehydrating:
 		o.open()
@@ -119,15 +120,16 @@ func (c *Client) Send(ctx context.Context, doc Part) (outcome Outcome, err error
 	fail := func(err error) (Outcome, error) { return Outcome{Status: Failed, Err: err}, err }
 	sending, abort := context.WithCancelCause(ctx)
 	defer abort(nil)
-	defer context.AfterFunc(c.conn.Context(), func() { abort(closedBy(c.conn)) })()
+	stop := context.AfterFunc(c.conn.Context(), func() { abort(closedBy(c.conn)) })
+	defer stop()
 	o, err := c.prepare(doc, nil)
 	if err != nil {
 		return fail(err)
 	}
 	if c.agreed.NoLayer1 {
 		select {
-		case c.turn <- struct{}{}:
-			defer func() { <-c.turn }()
+		case c.flatTurn <- struct{}{}:
+			defer func() { <-c.flatTurn }()
 		case <-sending.Done():
 			return fail(context.Cause(sending))
 		}
@@ -139,22 +141,24 @@ func (c *Client) Send(ctx context.Context, doc Part) (outcome Outcome, err error
 	if err := c.assign(sending, root, o); err != nil {
 		return fail(err)
 	}
-	if outcome = c.drive(o); o.resolved() {
+	outcome = c.sendTree(o)
+	if o.resolved() {
 		return outcome, outcome.Err
 	}
 	status := Failed
 	if ctx.Err() != nil && !c.agreed.NoLayer2 {
 		status = Abandoned
 	}
-	c.send(o.says(status))
+	c.send(o.statusFrame(status))
 	select {
 	case <-o.done:
 		if o.outcome.Status == Complete {
 			return o.outcome, nil
 		}
-		outcome.Status, outcome.Stop = o.outcome.Status, o.outcome.Stop
+		outcome.Status = o.outcome.Status
+		outcome.Stop = o.outcome.Stop
 	case <-c.conn.Context().Done():
-	case <-time.After(farewell):
+	case <-time.After(giveUpTimeout):
 	}
 	return outcome, outcome.Err
 }
@@ -170,16 +174,24 @@ func (o *outgoing) resolved() bool {
 
 // prepare checks p against what was agreed. parent is nil for a root.
 func (c *Client) prepare(p Part, parent *outgoing) (*outgoing, error) {
-	o := &outgoing{Part: p, policy: p.Policy.filled(), again: make(chan statusFrame, 1), opened: make(chan struct{}), done: make(chan struct{})}
+	o := &outgoing{Part: p, policy: p.Policy.withDefaults(), again: make(chan statusFrame, 1), opened: make(chan struct{}), done: make(chan struct{})}
 	o.open = sync.OnceFunc(func() { close(o.opened) })
-	if o.Parent, o.childScope, o.held = 0, 0, false; parent != nil {
-		o.Parent, o.Doc, o.depth, o.policy, o.abort = parent.ID, "", parent.depth+1, parent.Policy.filled(), parent.abort
+	o.Parent = 0
+	o.childScope = 0
+	o.held = false
+	if parent != nil {
+		o.Parent = parent.ID
+		o.Doc = ""
+		o.depth = parent.depth + 1
+		o.policy = parent.Policy.withDefaults()
+		o.abort = parent.abort
 	}
 	if o.Source == nil {
 		o.Length = int64(len(o.Data))
 	}
 	if c.agreed.NoLayer2 {
-		o.Policy, o.Resumable = nil, false
+		o.Policy = nil
+		o.Resumable = false
 	}
 	switch {
 	case o.Children < 0 || o.Length < 0 || o.Size < 0 || (o.Children > 0) && o.Parse == nil:
@@ -192,8 +204,8 @@ func (c *Client) prepare(p Part, parent *outgoing) (*outgoing, error) {
 	return o, c.agreed.allowsChildren(o.depth, o.Children)
 }
 
-// drive sends o and all beneath it, and returns when they are finished with.
-func (c *Client) drive(o *outgoing) Outcome {
+// sendTree sends o and all beneath it, and returns when they have all ended.
+func (c *Client) sendTree(o *outgoing) Outcome {
 	children := &Scope{c: c, parent: o, parents: make(chan struct{}, maxParents)}
 	var parsing sync.WaitGroup
 	fail := func(err error) {
@@ -206,7 +218,8 @@ func (c *Client) drive(o *outgoing) Outcome {
 			return
 		}
 		parsing.Go(func() {
-			if fail(o.Parse(o.ctx, children)); children.sent < o.Children {
+			fail(o.Parse(o.ctx, children))
+			if children.sent < o.Children {
 				fail(errorf(EntityInvalid, "Parse sent %d of the %d children that its header gives", children.sent, o.Children))
 			}
 		})
@@ -218,15 +231,17 @@ func (c *Client) drive(o *outgoing) Outcome {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	outcome, cause := o.outcome, context.Cause(o.ctx)
+	outcome := o.outcome
+	cause := context.Cause(o.ctx)
 	if outcome.Status == Failed && !errors.Is(cause, errResolved) {
-		// Giving up came first. It reset the streams, and the server only says so.
+		// This side gave up first and reset the streams. The server's Failed only
+		// reflects that, so report the real cause.
 		outcome.Err = cause
 	}
 	if !o.resolved() {
 		outcome = Outcome{ID: o.ID, Status: Failed, Err: cause}
 		if o.Scope == 0 && o.depth > 0 { // the root scope's cursor must get past it
-			c.send(o.says(Failed))
+			c.send(o.statusFrame(Failed))
 		}
 	}
 	// Entities of a scope that did not end whole may still be on their way, so its ID
@@ -234,7 +249,11 @@ func (c *Client) drive(o *outgoing) Outcome {
 	if o.childScope != 0 && o.below.whole {
 		delete(c.spaces, o.childScope)
 	}
-	o.Data, o.Source, o.Parse, o.Done = nil, nil, nil, nil // such a scope keeps o
-	outcome.Held, outcome.Resumed = t.wasHeld, t.resumed
+	o.Data = nil
+	o.Source = nil
+	o.Parse = nil
+	o.Done = nil // such a scope keeps o
+	outcome.Held = t.wasHeld
+	outcome.Resumed = t.resumed
 	return outcome
 }

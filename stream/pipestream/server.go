@@ -59,10 +59,15 @@ type Limits struct {
 	KeyProviders []string
 }
 
-func (l Limits) filled() Limits {
-	l.Connections, l.Streams, l.Memory = cmp.Or(l.Connections, 64), cmp.Or(l.Streams, 128), cmp.Or(l.Memory, 1<<30)
-	l.Payload, l.ChildrenPerMB, l.Claims = cmp.Or(l.Payload, math.MaxInt64), cmp.Or(l.ChildrenPerMB, 1000), cmp.Or(l.Claims, 10_000)
-	l.EarlyWait, l.CheckpointTimeout = cmp.Or(l.EarlyWait, 30*time.Second), cmp.Or(l.CheckpointTimeout, 30*time.Second)
+func (l Limits) withDefaults() Limits {
+	l.Connections = cmp.Or(l.Connections, 64)
+	l.Streams = cmp.Or(l.Streams, 128)
+	l.Memory = cmp.Or(l.Memory, 1<<30)
+	l.Payload = cmp.Or(l.Payload, math.MaxInt64)
+	l.ChildrenPerMB = cmp.Or(l.ChildrenPerMB, 1000)
+	l.Claims = cmp.Or(l.Claims, 10_000)
+	l.EarlyWait = cmp.Or(l.EarlyWait, 30*time.Second)
+	l.CheckpointTimeout = cmp.Or(l.CheckpointTimeout, 30*time.Second)
 	l.ClaimExpiry = cmp.Or(l.ClaimExpiry, 24*time.Hour)
 	if l.KeyProviders == nil {
 		l.KeyProviders = []string{"aws-kms", "azure-keyvault", "gcp-kms", "vault"}
@@ -100,7 +105,7 @@ func Serve(conn net.PacketConn, cfg ServerConfig) (_ *Server, err error) {
 	if cfg.TLS == nil || cfg.Open == nil {
 		return nil, errors.New("a PipeStream server needs TLS and Open")
 	}
-	cfg.Limits = cfg.Limits.filled()
+	cfg.Limits = cfg.Limits.withDefaults()
 	s := &Server{cfg: cfg, transport: &quic.Transport{Conn: conn, StatelessResetKey: (*quic.StatelessResetKey)(cfg.ResetKey)}}
 	if s.claims, err = loadClaims(cfg.Ledger, cfg.Limits); err != nil {
 		return nil, err
@@ -132,7 +137,8 @@ func (s *Server) accept(ctx context.Context) {
 		case room <- struct{}{}:
 			s.running.Go(func() {
 				defer func() { <-room }()
-				defer context.AfterFunc(ctx, func() { closeConn(conn, errorf(NoError, "the server is stopping")) })()
+				stop := context.AfterFunc(ctx, func() { closeConn(conn, errorf(NoError, "the server is stopping")) })
+				defer stop()
 				if err := s.receive(conn); err != nil {
 					closeConn(conn, err)
 				}

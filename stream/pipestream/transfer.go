@@ -77,7 +77,8 @@ func (t *transfer) pause(f statusFrame) (offset int64, err error) {
 func (t *transfer) redeem(stop Stop) (offset int64, resumed bool, err error) {
 	n := note{typ: typeRedeem, claim: stop.Claim, entity: t.ID, scope: t.Scope, checksums: t.Checksum, validation: stop.Validation}
 	if stop.Token != nil {
-		n.typ, n.token = typeResume, stop.Token
+		n.typ = typeResume
+		n.token = stop.Token
 	}
 	answer, err := t.ask(t.ctx, n)
 	switch {
@@ -104,9 +105,12 @@ func (t *transfer) transmit(offset int64) error {
 	// Streams go one after another, so that the server has few half-read payloads.
 	stream.SetPriority(3, false)
 	reset := func() { stream.CancelWrite(quic.StreamErrorCode(InternalError)) }
-	defer context.AfterFunc(t.ctx, reset)()
-	if _, err = stream.Write(header); err == nil {
-		if t.announced(); !h.held {
+	stop := context.AfterFunc(t.ctx, reset)
+	defer stop()
+	_, err = stream.Write(header)
+	if err == nil {
+		t.announced()
+		if !h.held {
 			err = t.copyPayload(stream, offset)
 		}
 	}

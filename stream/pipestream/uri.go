@@ -44,7 +44,7 @@ func ParseURI(text string) (URI, error) {
 	u.Scopes = []uint16{}
 	for i, digits := range strings.Split(parts[1], ".") {
 		scope, err := strconv.ParseUint(digits, 10, 16)
-		if err != nil || scope == 0 && i > 0 || len(u.Scopes) == deepest {
+		if err != nil || scope == 0 && i > 0 || len(u.Scopes) == maxDepth {
 			return URI{}, bad
 		}
 		if scope != 0 {
@@ -53,7 +53,8 @@ func ParseURI(text string) (URI, error) {
 	}
 	if parts[2] != "" {
 		id, err := strconv.ParseUint(parts[2], 16, 32)
-		if u.Entity = uint32(id); err != nil || !validID(u.Entity) {
+		u.Entity = uint32(id)
+		if err != nil || !validID(u.Entity) {
 			return URI{}, bad
 		}
 	}

@@ -114,7 +114,8 @@ func TestIDsGoRoundTheRing(t *testing.T) {
 	if c.at != last-1 || !c.resolved(1) || c.resolved(2) {
 		t.Errorf("the cursor has passed an unresolved ID: %+v", c)
 	}
-	if c.resolve(last - 1); c.at != 2 || len(c.ahead) != 1 {
+	c.resolve(last - 1)
+	if c.at != 2 || len(c.ahead) != 1 {
 		t.Errorf("the cursor is %+v", c)
 	}
 }

@@ -34,10 +34,10 @@ func (e Encoding) String() string {
 }
 
 const (
-	// Planes and Delta cut a block into segments, each with its own layout and
-	// tables, so a block may span tensors of different types. A segment and its
-	// planes fit a core's cache, and at this size the four streams that huff0
-	// decodes side by side fall into different sets of it.
+	// Planes and Delta cut a block into segments, each with its own layout and tables,
+	// so a block may span tensors of different types. A segment and its planes fit in a
+	// core's cache. At this size, the four streams that huff0 decodes side by side also
+	// fall into different cache sets.
 	segmentSize = 120 << 10
 	// Smaller blocks are not worth a try.
 	minBlockSize = 128
@@ -54,12 +54,12 @@ type scratch struct {
 	other       []byte // a second encoding, to compare with
 }
 
-var scratches = sync.Pool{New: func() any {
+var scratchPool = sync.Pool{New: func() any {
 	return &scratch{enc: huff0.Scratch{Reuse: huff0.ReusePolicyNone, WantLogLess: 6}}
 }}
 
-// useful is the largest encoding of n bytes that repays decoding it.
-func useful(n int) int { return n - n/32 - 16 }
+// maxUsefulSize is the largest encoding of n bytes that is worth the time to decode it.
+func maxUsefulSize(n int) int { return n - n/32 - 16 }
 
 // Encode appends an encoding of block to dst, if it finds one that is usefully
 // smaller. It judges by the content, so block may start anywhere in a tensor.
@@ -67,21 +67,28 @@ func Encode(dst, block []byte) (out []byte, e Encoding, ok bool) {
 	if len(block) < minBlockSize {
 		return dst, 0, false
 	}
-	s := scratches.Get().(*scratch)
-	defer scratches.Put(s)
-	return s.encode(dst, block, s.survey(block))
+	s := scratchPool.Get().(*scratch)
+	defer scratchPool.Put(s)
+	return s.encode(dst, block, s.sampleBlock(block))
 }
 
-func (s *scratch) encode(dst, block []byte, found findings) (out []byte, e Encoding, ok bool) {
-	out, best := dst, useful(len(block))+1
+// encode tries the encodings that the samples suggest, and keeps the smallest.
+func (s *scratch) encode(dst, block []byte, found estimate) (out []byte, e Encoding, ok bool) {
+	out = dst
+	best := maxUsefulSize(len(block)) + 1
 	if found.planeBytes < best {
-		if planes := s.encodePlanes(dst, block); len(planes)-len(dst) < best {
-			out, e, best = planes, Planes, len(planes)-len(dst)
+		planes := s.encodePlanes(dst, block)
+		if len(planes)-len(dst) < best {
+			out = planes
+			e = Planes
+			best = len(planes) - len(dst)
 		}
 	}
 	if found.tryZstd {
-		if s.other = encodeZstd(s.other[:0], block); len(s.other) < best {
-			out, e = append(out[:len(dst)], s.other...), Zstd
+		s.other = encodeZstd(s.other[:0], block)
+		if len(s.other) < best {
+			out = append(out[:len(dst)], s.other...)
+			e = Zstd
 		}
 	}
 	return out, e, e != 0
@@ -94,25 +101,27 @@ func EncodeDelta(dst, block, base []byte) (out []byte, e Encoding, ok bool) {
 	if len(block) < minBlockSize || len(block) != len(base) {
 		return dst, 0, false
 	}
-	s := scratches.Get().(*scratch)
-	defer scratches.Put(s)
-	found := s.survey(block)
+	s := scratchPool.Get().(*scratch)
+	defer scratchPool.Put(s)
+	found := s.sampleBlock(block)
 	out = s.encodeDelta(dst, block, base)
 	size := len(out) - len(dst)
-	if size > useful(len(block)) {
+	if size > maxUsefulSize(len(block)) {
 		return dst, 0, false
 	}
 	if found.tryZstd || size > found.planeBytes*3/4 { // too close to call from a sample
-		buf := rivals.Get().(*[]byte)
-		defer rivals.Put(buf)
-		if *buf, _, ok = s.encode((*buf)[:0], block, found); ok && len(*buf) <= size {
+		buf := compareBuffers.Get().(*[]byte)
+		defer compareBuffers.Put(buf)
+		*buf, _, ok = s.encode((*buf)[:0], block, found)
+		if ok && len(*buf) <= size {
 			return dst, 0, false
 		}
 	}
 	return out, Delta, true
 }
 
-var rivals = sync.Pool{New: func() any { return new([]byte) }}
+// compareBuffers holds the buffers in which EncodeDelta tries the other encodings.
+var compareBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 var errMalformed = errors.New("the data is malformed or of another length")
 
@@ -138,8 +147,8 @@ func Decode(dst []byte, e Encoding, data, base []byte) error {
 }
 
 func decodeSegments(dst []byte, e Encoding, data, base []byte) error {
-	s := scratches.Get().(*scratch)
-	defer scratches.Put(s)
+	s := scratchPool.Get().(*scratch)
+	defer scratchPool.Put(s)
 	r := reader{rest: data, huff: &s.dec}
 	for start := 0; start < len(dst) && !r.failed; start += segmentSize {
 		if e == Planes {

@@ -168,8 +168,8 @@ func TestDeltasAreSmall(t *testing.T) {
 
 // roundTrips forces l on the coders, which must be lossless whatever was sniffed.
 func roundTrips(t testing.TB, l layout, block, base []byte) {
-	s := scratches.Get().(*scratch)
-	defer scratches.Put(s)
+	s := scratchPool.Get().(*scratch)
+	defer scratchPool.Put(s)
 	s.layouts = slices.Repeat([]layout{l}, (len(block)+segmentSize-1)/segmentSize)
 	wantDecodes(t, block, Planes, s.encodePlanes(nil, block), nil)
 	if out := s.encodeDelta(nil, block, base); len(out) <= len(block) || len(block) <= segmentSize {
@@ -246,7 +246,8 @@ func BenchmarkCoding(b *testing.B) {
 				encode()
 			}
 		})
-		if encode(); e == 0 {
+		encode()
+		if e == 0 {
 			continue
 		}
 		b.Run(c.name+"/decode", func(b *testing.B) {

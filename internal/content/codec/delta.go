@@ -8,15 +8,15 @@ import (
 )
 
 // A delta segment holds, for each word or for each changed word, its arithmetic
-// difference from the base. Floats of one sign are ordered as their bits are, so
-// a small step is a small number even where it carries into the exponent, which
-// is not so for XOR.
+// difference from the base. Floats of one sign sort in the same order as their bits, so
+// a small change is a small difference even where it carries into the exponent. With XOR
+// it would not be.
 const (
 	deltaSame   = 0      // as a segment's first byte: it equals the base
 	deltaSparse = 1 << 5 // in a segment's first byte: gaps say which words changed
 
-	longGap = 255 // in the gaps: so many unchanged words, and the gap goes on
-	escape  = 255 // in the differences: the next wide one stands here
+	longGap = 255 // in the gaps: 255 unchanged words, and the gap continues in the next byte
+	escape  = 255 // in the one-byte differences: take the next full-width one instead
 )
 
 type word interface{ uint8 | uint16 | uint32 }
@@ -52,7 +52,8 @@ func unzigzag[W word](z W) W { return z>>1 ^ -(z & 1) }
 func (s *scratch) encodeDelta(dst, block, base []byte) []byte {
 	limit := len(dst) + len(block)
 	for i, l := range s.layouts {
-		seg, old := segment(block, i*segmentSize), segment(base, i*segmentSize)
+		seg := segment(block, i*segmentSize)
+		old := segment(base, i*segmentSize)
 		switch {
 		case len(dst) > limit:
 			return dst
@@ -72,11 +73,14 @@ func (s *scratch) encodeDelta(dst, block, base []byte) []byte {
 func appendDelta[W word](s *scratch, dst []byte, l layout, seg, old []byte) []byte {
 	lead, body, rest := l.cut(seg, l.width)
 	_, old, _ = l.cut(old, l.width)
-	head, sparse := l.byte(), mostlySame[W](body, old)
+	head := l.byte()
+	sparse := mostlySame[W](body, old)
 	if sparse {
 		head |= deltaSparse
 	}
-	dst = append(append(append(dst, head), lead...), rest...)
+	dst = append(dst, head)
+	dst = append(dst, lead...)
+	dst = append(dst, rest...)
 
 	var small, wide int
 	if sparse {
@@ -99,7 +103,8 @@ func appendDelta[W word](s *scratch, dst []byte, l layout, seg, old []byte) []by
 // mostlySame samples whether over half of the words are unchanged. That is when
 // gaps are smaller, since no Huffman code gives a zero less than one bit.
 func mostlySame[W word](body, old []byte) bool {
-	n, balance := len(body)/sizeOf[W](), 0
+	n := len(body) / sizeOf[W]()
+	balance := 0
 	for i := 0; i < n; i += n/512 | 1 {
 		if load[W](body, i) == load[W](old, i) {
 			balance++
@@ -110,6 +115,8 @@ func mostlySame[W word](body, old []byte) bool {
 	return balance > 0
 }
 
+// diffDense puts every word's difference in s.small, and those too large for a byte in
+// s.wide. It returns how many each has.
 func diffDense[W word](s *scratch, body, old []byte) (small, wide int) {
 	out := s.small[:len(body)/sizeOf[W]()]
 	for i := range out {
@@ -123,8 +130,11 @@ func diffDense[W word](s *scratch, body, old []byte) (small, wide int) {
 	return len(out), wide
 }
 
+// diffSparse is diffDense for the changed words alone. s.gaps gets the number of
+// unchanged words before each.
 func diffSparse[W word](s *scratch, body, old []byte) (gaps, small, wide int) {
-	size, next := sizeOf[W](), 0
+	size := sizeOf[W]()
+	next := 0
 	for at := 0; at < len(body); {
 		if at+8 <= len(body) {
 			changed := le.Uint64(body[at:]) ^ le.Uint64(old[at:])
@@ -144,8 +154,11 @@ func diffSparse[W word](s *scratch, body, old []byte) (gaps, small, wide int) {
 			s.gaps[gaps] = longGap
 			gaps++
 		}
-		s.gaps[gaps], s.small[small] = byte(i-next), byte(min(z, escape))
-		gaps, small, next = gaps+1, small+1, i+1
+		s.gaps[gaps] = byte(i - next)
+		s.small[small] = byte(min(z, escape))
+		gaps++
+		small++
+		next = i + 1
 		if z >= escape {
 			store(s.wide[:], wide, z)
 			wide++
@@ -199,11 +212,15 @@ func (s *scratch) decodeDelta(seg, old []byte, r *reader) {
 // patch adds the differences to body's words: to each in turn if there are no
 // gaps. It reports whether the gaps stay inside body.
 func patch[W word](body, gaps, small, wide []byte) bool {
-	words, i, gap, escapes := len(body)/sizeOf[W](), 0, 0, 0
+	words := len(body) / sizeOf[W]()
+	i := 0
+	gap := 0
+	escapes := 0
 	for _, b := range small {
 		if len(gaps) > 0 {
 			for more := true; more; gap++ {
-				i, more = i+int(gaps[gap]), gaps[gap] == longGap
+				i += int(gaps[gap])
+				more = gaps[gap] == longGap
 			}
 			if i >= words {
 				return false

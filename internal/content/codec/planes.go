@@ -4,7 +4,8 @@ import "encoding/binary"
 
 var le = binary.LittleEndian
 
-// Words are split eight at a time, in the order that masks alone can give.
+// Words are split into planes eight at a time. Within a group, the bytes of a plane are
+// in whatever order masks and shifts give most cheaply.
 const groupWords = 8
 
 const (
@@ -19,8 +20,8 @@ func rotate(x uint64) uint64 { return x<<1&^lowBits | x>>15&lowBits }
 
 func unrotate(x uint64) uint64 { return x&^lowBits>>1 | x&lowBits<<15 }
 
-// swapBytes deals a's and b's low bytes to x and their high bytes to y. It is its
-// own inverse, as is swapHalves.
+// swapBytes moves the low bytes of a's and b's 16-bit words to x, and their high bytes
+// to y. It is its own inverse, as is swapHalves.
 func swapBytes(a, b uint64) (x, y uint64) {
 	t := (a>>8 ^ b) & lowBytes
 	return a ^ t<<8, b ^ t
@@ -34,7 +35,8 @@ func swapHalves(a, b uint64) (x, y uint64) {
 func (s *scratch) encodePlanes(dst, block []byte) []byte {
 	for i, l := range s.layouts {
 		lead, body, rest := l.cut(segment(block, i*segmentSize), groupWords*l.width)
-		planes, n := s.planes[:], len(body)/l.width
+		planes := s.planes[:]
+		n := len(body) / l.width
 		switch l.width {
 		case 1:
 			planes = body
@@ -43,7 +45,9 @@ func (s *scratch) encodePlanes(dst, block []byte) []byte {
 		case 4:
 			split4(planes[:n], planes[n:2*n], planes[2*n:3*n], planes[3*n:4*n], body)
 		}
-		dst = append(append(append(dst, l.byte()), lead...), rest...)
+		dst = append(dst, l.byte())
+		dst = append(dst, lead...)
+		dst = append(dst, rest...)
 		for p := range l.width {
 			dst = s.appendStream(dst, planes[p*n:][:n])
 		}
@@ -61,7 +65,8 @@ func (s *scratch) decodePlanes(seg []byte, r *reader) {
 	lead, body, rest := l.cut(seg, groupWords*l.width)
 	copy(lead, r.bytes(len(lead)))
 	copy(rest, r.bytes(len(rest)))
-	switch p := s.readPlanes(r, l.width, len(body)/l.width); l.width {
+	p := s.readPlanes(r, l.width, len(body)/l.width)
+	switch l.width {
 	case 1:
 		copy(body, p[0])
 	case 2:

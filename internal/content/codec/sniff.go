@@ -26,14 +26,14 @@ func (l layout) cut(seg []byte, unit int) (lead, body, rest []byte) {
 	return seg[:start], seg[start:end], seg[end:]
 }
 
-// findings are what samples say of a block.
-type findings struct {
+// estimate is what samples of a block suggest about encoding it.
+type estimate struct {
 	planeBytes int // about what Planes would make of it
 	tryZstd    bool
 }
 
-// survey also leaves each segment's layout in s.layouts.
-func (s *scratch) survey(block []byte) (found findings) {
+// sampleBlock samples each segment of a block, and leaves its layout in s.layouts.
+func (s *scratch) sampleBlock(block []byte) (found estimate) {
 	s.layouts = s.layouts[:0]
 	for start := 0; start < len(block); start += segmentSize {
 		seg := segment(block, start)
@@ -76,7 +76,9 @@ func entropy(hs ...*histogram) float32 {
 	var total, symbols int
 	var sum float32
 	for _, n := range &merged {
-		total, symbols, sum = total+int(n), symbols+int(min(n, 1)), sum+nLogN[n]
+		total += int(n)
+		symbols += int(min(n, 1))
+		sum += nLogN[n]
 	}
 	if total == 0 {
 		return 8
@@ -110,7 +112,9 @@ type sniffer struct {
 // sniff picks the layout under which a sample of seg is cheapest, and returns the
 // bits that each byte then costs.
 func (s *sniffer) sniff(seg []byte) (layout, float32) {
-	s.plain, s.high, s.low = [4]histogram{}, [4]histogram{}, [4]histogram{}
+	s.plain = [4]histogram{}
+	s.high = [4]histogram{}
+	s.low = [4]histogram{}
 	step := max(len(seg)/sampleRuns&^3, runSize)
 	for run := 0; run < sampleRuns && run*step < len(seg); run++ {
 		sample := seg[run*step : min(run*step+runSize+1, len(seg))]
@@ -124,16 +128,20 @@ func (s *sniffer) sniff(seg []byte) (layout, float32) {
 	// A wider layout has more tables and fewer samples for each, so it must win
 	// by a margin.
 	const margin = 0.12
-	best, cost := layout{width: 1}, entropy(&s.plain[0], &s.plain[1], &s.plain[2], &s.plain[3])
-	bar := cost - margin
+	best := layout{width: 1}
+	cost := entropy(&s.plain[0], &s.plain[1], &s.plain[2], &s.plain[3])
+	toBeat := cost - margin
 	for lead := range 2 {
 		a, b := lead+1, (lead+3)&3
-		if c := (entropy(&s.high[a], &s.high[b]) + entropy(&s.low[a], &s.low[b])) / 2; c < bar {
-			best, cost, bar = layout{2, lead}, c, c
+		if c := (entropy(&s.high[a], &s.high[b]) + entropy(&s.low[a], &s.low[b])) / 2; c < toBeat {
+			best = layout{2, lead}
+			cost = c
+			toBeat = c
 		}
 	}
-	if bar = cost - margin; len(seg) < sampleSize {
-		bar -= 2 * margin
+	toBeat = cost - margin
+	if len(seg) < sampleSize {
+		toBeat -= 2 * margin
 	}
 	var plain [4]float32
 	for i := range plain {
@@ -141,17 +149,19 @@ func (s *sniffer) sniff(seg []byte) (layout, float32) {
 	}
 	for lead := range 4 {
 		top := (lead + 3) & 3
-		if c := (entropy(&s.high[top]) + entropy(&s.low[top]) + plain[lead] + plain[(lead+1)&3]) / 4; c < bar {
-			best, cost, bar = layout{4, lead}, c, c
+		if c := (entropy(&s.high[top]) + entropy(&s.low[top]) + plain[lead] + plain[(lead+1)&3]) / 4; c < toBeat {
+			best = layout{4, lead}
+			cost = c
+			toBeat = c
 		}
 	}
 	return best, cost
 }
 
-// repeats reports whether a tenth or so of block occurs earlier in it. It notes
-// 16 bytes at every multiple of a stride and looks them up at every multiple of
-// the stride less one, so that a repeat at any distance meets itself once in
-// every stride*(stride-1) bytes.
+// repeats reports whether about a tenth of block, or more, occurs earlier in it. It
+// records a hash of 16 bytes at every multiple of stride, and looks one up at every
+// multiple of stride-1. Whatever a repeat's distance, a lookup then lands on a recorded
+// position once in every stride*(stride-1) bytes of it.
 func (s *sniffer) repeats(block []byte) bool {
 	const window = 16
 	stride := 1 << max((bits.Len(uint(len(block)))-7)/2, 1)
@@ -168,7 +178,8 @@ func (s *sniffer) repeats(block []byte) bool {
 			seen[slot] = mark
 		}
 		if slot, mark := hash(at); seen[slot] == mark {
-			if need--; need == 0 {
+			need--
+			if need == 0 {
 				return true
 			}
 		}

@@ -41,7 +41,10 @@ type reader struct {
 	failed bool
 }
 
-func (r *reader) fail() { r.rest, r.failed = nil, true }
+func (r *reader) fail() {
+	r.rest = nil
+	r.failed = true
+}
 
 func (r *reader) bytes(n int) []byte {
 	if n > len(r.rest) {

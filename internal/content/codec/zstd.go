@@ -50,7 +50,7 @@ func decodeZstd(dst, data []byte) error {
 	if len(out) != len(dst) {
 		return errMalformed
 	}
-	if len(dst) > 0 && &out[0] != &dst[0] { // it wanted slack past the end
+	if len(dst) > 0 && &out[0] != &dst[0] { // the decoder needed more room, and made its own buffer
 		copy(dst, out)
 	}
 	return nil

@@ -24,12 +24,15 @@ type Claim struct {
 // Settle hashes each claim's block. It accepts what Verify and Check do, and is faster
 // than they are for two blocks or more.
 func Settle(claims []Claim) {
-	together, blocks := make([]*Claim, 0, len(claims)), make([][]byte, 0, len(claims))
+	// Claims that use SHA-256 are hashed together.
+	together := make([]*Claim, 0, len(claims))
+	blocks := make([][]byte, 0, len(claims))
 	for i := range claims {
 		switch c := &claims[i]; {
 		case c.Err != nil:
 		case c.isSHA256():
-			together, blocks = append(together, c), append(blocks, c.Block)
+			together = append(together, c)
+			blocks = append(blocks, c.Block)
 		default:
 			c.settleAlone()
 		}
@@ -39,7 +42,7 @@ func Settle(claims []Claim) {
 			c.Multihash = sha256Prefix + string(sum[:])
 		} else {
 			claimed, _ := sha256Digest(c.CID)
-			c.judge(claimed == string(sum[:]))
+			c.setResult(claimed == string(sum[:]))
 		}
 	}
 }
@@ -54,19 +57,21 @@ func (c *Claim) isSHA256() bool {
 
 func (c *Claim) settleAlone() {
 	if c.CID.Defined() {
-		c.judge(Verify(c.CID, c.Block))
+		c.setResult(Verify(c.CID, c.Block))
 		return
 	}
 	computed, err := c.Prefix.Sum(c.Block)
 	if err == nil {
 		err = Check(computed)
 	}
-	if c.Err = err; err == nil {
+	c.Err = err
+	if err == nil {
 		c.Multihash = Multihash(computed)
 	}
 }
 
-func (c *Claim) judge(matches bool) {
+// setResult records whether the block matched the CID that was claimed.
+func (c *Claim) setResult(matches bool) {
 	if matches {
 		c.Multihash = Multihash(c.CID)
 	} else {

@@ -56,11 +56,12 @@ const (
 	cborTagCID = 42
 )
 
-// cborLinks scans one dag-cbor value. Every length is definite, so a count of
-// the items still owed replaces recursion and nesting costs nothing.
+// cborLinks scans one dag-cbor value. Every length is definite, so it only needs to
+// count the items that are still to come. It does not recurse, and deep nesting costs
+// nothing.
 func cborLinks(b []byte) (links []Link, err error) {
 	tagged := false
-	for owed := uint64(1); owed > 0; owed-- {
+	for remaining := uint64(1); remaining > 0; remaining-- {
 		var major byte
 		var arg uint64
 		if major, arg, b, err = cborHead(b); err != nil {
@@ -81,18 +82,19 @@ func cborLinks(b []byte) (links []Link, err error) {
 				return nil, err
 			}
 		}
-		switch tagged = major == cborTag; major {
+		tagged = major == cborTag
+		switch major {
 		case cborBytes, cborText:
 			b = b[arg:]
 		case cborArray:
-			owed += arg
+			remaining += arg
 		case cborMap:
-			owed += 2 * arg
+			remaining += 2 * arg
 		case cborTag:
 			if arg != cborTagCID {
 				return nil, fmt.Errorf("tag %d is not allowed in dag-cbor", arg)
 			}
-			owed++
+			remaining++
 		}
 	}
 	if len(b) > 0 {
@@ -105,7 +107,8 @@ func cborHead(b []byte) (major byte, arg uint64, rest []byte, err error) {
 	if len(b) == 0 {
 		return 0, 0, nil, io.ErrUnexpectedEOF
 	}
-	major, info := b[0]>>5, b[0]&31
+	major = b[0] >> 5
+	info := b[0] & 31
 	if info < 24 {
 		return major, uint64(info), b[1:], nil
 	}

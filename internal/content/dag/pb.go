@@ -56,14 +56,16 @@ func nextField(b []byte) (f field, rest []byte, err error) {
 // it has none.
 func decodePB(block []byte) (links []Link, data []byte, err error) {
 	var f field
-	count, linksEnded := 0, false
+	count := 0
+	linksEnded := false
 	for b := block; len(b) > 0; {
 		if f, b, err = nextField(b); err != nil {
 			return nil, nil, err
 		}
 		switch {
 		case f.typ == protowire.BytesType && f.num == pbData && data == nil:
-			data, linksEnded = f.bytes, count > 0
+			data = f.bytes
+			linksEnded = count > 0
 		case f.typ == protowire.BytesType && f.num == pbLinks && !linksEnded:
 			count++
 		default:

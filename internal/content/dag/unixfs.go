@@ -123,11 +123,12 @@ func decodeUnixFS(block []byte) (*Node, error) {
 	return n, nil
 }
 
-// setData records data, which was sliced from block and so ends its capacity
-// where block does.
+// setData sets Data and Skip. data must have been sliced from block: the two then end
+// their capacity at the same place, which gives data's offset.
 func (n *Node) setData(block, data []byte) {
 	if len(data) > 0 {
-		n.Data, n.Skip = data[:len(data):len(data)], cap(block)-cap(data)
+		n.Data = data[:len(data):len(data)]
+		n.Skip = cap(block) - cap(data)
 	}
 }
 
@@ -144,14 +145,17 @@ func decodeHeader(b []byte, links []Link) (h header, err error) {
 		if f, b, err = nextField(b); err != nil {
 			return h, err
 		}
-		varint, delimited := f.typ == protowire.VarintType, f.typ == protowire.BytesType
+		varint := f.typ == protowire.VarintType
+		delimited := f.typ == protowire.BytesType
 		switch {
 		case f.num == fsType && varint:
-			h.typ, h.hasType = f.value, true
+			h.typ = f.value
+			h.hasType = true
 		case f.num == fsData && delimited:
 			h.data = f.bytes
 		case f.num == fsFileSize && varint:
-			h.fileSize, h.hasFileSize = f.value, true
+			h.fileSize = f.value
+			h.hasFileSize = true
 		case f.num == fsBlockSizes && varint:
 			addSize(f.value)
 		case f.num == fsBlockSizes && delimited:
@@ -224,7 +228,8 @@ func Rebuild(c cid.Cid, content []byte) (block []byte, skip int, ok bool) {
 	}
 	block = protowire.AppendVarint(protowire.AppendTag(block, fsFileSize, protowire.VarintType), size)
 	for _, typ := range []byte{typeFile, typeRaw} {
-		if block[typeAt] = typ; Verify(c, block) {
+		block[typeAt] = typ
+		if Verify(c, block) {
 			return block, skip, true
 		}
 	}

@@ -1,9 +1,9 @@
 // Package digest computes the SHA-256 of several blocks together.
 //
-// Each round of one hash waits for the round before it, which leaves a core's SHA
-// unit idle about half of the time. Where the processor allows, this package fills
-// the gaps with the rounds of a second hash. It only ever takes two messages through
-// their leading whole chunks: crypto/sha256 does what is left, and all padding.
+// Each round of one hash waits for the round before it, which leaves a core's SHA unit
+// idle about half of the time. Where the processor allows, this package fills the gaps
+// with the rounds of a second hash. It does that only for whole 64-byte chunks at the
+// start of two messages: crypto/sha256 does the rest, and all padding.
 package digest
 
 import (
@@ -45,7 +45,8 @@ func Append(sums []Sum, blocks ...[]byte) []Sum {
 			}
 			waiting.finish(sums)
 		}
-		if waiting = next; len(next.rest) < minStep {
+		waiting = next
+		if len(next.rest) < minStep {
 			waiting.finish(sums)
 		}
 	}
@@ -75,12 +76,14 @@ func advance(a, b *lane) {
 			return
 		}
 		compressPair(&a.state, &b.state, &a.rest[0], &b.rest[0], n)
-		a.rest, b.rest = a.rest[n:], b.rest[n:]
+		a.rest = a.rest[n:]
+		b.rest = b.rest[n:]
 	}
 }
 
-// finish puts the lane's digest in sums, and empties the lane. The form in which
-// crypto/sha256 takes a state is one that package hash promises to keep reading.
+// finish puts the lane's digest in sums, and empties the lane. It hands the state to
+// crypto/sha256 in that package's marshaled form, which package hash promises to keep
+// accepting.
 func (l *lane) finish(sums []Sum) {
 	saved := append(make([]byte, 0, 4+sha256.Size+chunk+8), "sha\x03"...)
 	for _, i := range [...]int{3, 2, 7, 6, 1, 0, 5, 4} {

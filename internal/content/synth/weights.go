@@ -61,7 +61,8 @@ func newWeights(s Spec, name string) *weights {
 
 // fill writes the next weights to buf, whose length is a multiple of 8.
 func (w *weights) fill(buf []byte) {
-	le, table := binary.LittleEndian, quantiles()
+	le := binary.LittleEndian
+	table := quantiles()
 	for b := buf; len(b) >= 8; b = b[8:] {
 		r := w.base.Uint64()
 		le.PutUint64(b, uint64(table[uint16(r)])|uint64(table[uint16(r>>16)])<<16|

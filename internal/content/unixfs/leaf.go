@@ -20,7 +20,9 @@ type Leaf struct {
 // apart. A block is its chunk itself or lies in *scratch, which Leaves grows as
 // needed. Leaves may be called concurrently.
 func (p Params) Leaves(scratch *[]byte, chunks ...[]byte) []Leaf {
-	leaves, blocks, codec := make([]Leaf, len(chunks)), chunks, uint64(cid.Raw)
+	leaves := make([]Leaf, len(chunks))
+	blocks := chunks
+	codec := uint64(cid.Raw)
 	if p.legacy {
 		room := 0
 		for _, chunk := range chunks {
@@ -29,7 +31,8 @@ func (p Params) Leaves(scratch *[]byte, chunks ...[]byte) []Leaf {
 		if cap(*scratch) < room {
 			*scratch = make([]byte, 0, max(room, 2*cap(*scratch)))
 		}
-		blocks, codec = make([][]byte, len(chunks)), cid.DagProtobuf
+		blocks = make([][]byte, len(chunks))
+		codec = cid.DagProtobuf
 		free := (*scratch)[:0]
 		for i, chunk := range chunks {
 			blocks[i], leaves[i].Skip = wrap(free, chunk)
@@ -37,12 +40,14 @@ func (p Params) Leaves(scratch *[]byte, chunks ...[]byte) []Leaf {
 		}
 	}
 	for i, sum := range digest.Append(make([]digest.Sum, 0, len(blocks)), blocks...) {
-		leaves[i].Link, leaves[i].Block = Link{p.cid(codec, sum), int64(len(chunks[i])), uint64(len(blocks[i]))}, blocks[i]
+		leaves[i].Link = Link{p.cid(codec, sum), int64(len(chunks[i])), uint64(len(blocks[i]))}
+		leaves[i].Block = blocks[i]
 	}
 	return leaves
 }
 
-// wrap makes chunk's dag-pb block in the empty slice room.
+// wrap builds chunk's dag-pb block in the capacity of room, which is empty. skip is
+// where the chunk starts in the block.
 func wrap(room, chunk []byte) (block []byte, skip int) {
 	var headRoom, tailRoom [maxWrapping / 2]byte
 	head := appendVarint(headRoom[:0], fsType, typeFile)
@@ -51,5 +56,7 @@ func wrap(room, chunk []byte) (block []byte, skip int) {
 	}
 	tail := appendVarint(tailRoom[:0], fsFileSize, uint64(len(chunk)))
 	block = append(appendLength(room, pbData, len(head)+len(chunk)+len(tail)), head...)
-	return append(append(block, chunk...), tail...), len(block)
+	skip = len(block)
+	block = append(block, chunk...)
+	return append(block, tail...), skip
 }

@@ -34,8 +34,9 @@ type ggmlType struct {
 	weights, bytes int64
 }
 
-// ggmlTypes tells a tensor from the padding after it, so it is FROZEN. A type
-// that is not here reaches to the next tensor; name it in ggmlNames.
+// ggmlTypes gives a tensor's size, and so where its padding starts. That decides CIDs,
+// so the table is FROZEN. A tensor of a type that is not here reaches to the next
+// tensor; add such a type to ggmlNames.
 var ggmlTypes = map[uint32]ggmlType{
 	0: {"F32", 1, 4}, 1: {"F16", 1, 2}, 28: {"F64", 1, 8}, 30: {"BF16", 1, 2},
 	24: {"I8", 1, 1}, 25: {"I16", 1, 2}, 26: {"I32", 1, 4}, 27: {"I64", 1, 8},
@@ -56,21 +57,23 @@ const toNextTensor = math.MaxInt64
 
 type ggufReader struct {
 	cursor
-	order binary.ByteOrder
-	owed  int64 // the least header that follows the item being read
+	order      binary.ByteOrder
+	headerLeft int64 // bytes of header that must follow the current item, and so may be read ahead
 }
 
 func parseGGUF(src *source, l *Layout) error {
 	g := &ggufReader{cursor: cursor{src: src, at: int64(len(ggufMagic))}, order: binary.LittleEndian}
 	version := g.uint32()
 	if version > 0xff {
-		g.order, version = binary.BigEndian, bits.ReverseBytes32(version)
+		g.order = binary.BigEndian
+		version = bits.ReverseBytes32(version)
 	}
 	if version > 0xff {
 		return ErrUnknown
 	}
 	l.Format = "gguf"
-	tensors, keys := g.uint64(), g.uint64()
+	tensors := g.uint64()
+	keys := g.uint64()
 	switch {
 	case g.err != nil:
 		return g.err
@@ -81,10 +84,10 @@ func parseGGUF(src *source, l *Layout) error {
 	case keys > maxGGUFKeys:
 		return tooMany("metadata keys", maxGGUFKeys)
 	}
-	g.owed = int64(keys*ggufMinKey + tensors*ggufMinTensor)
+	g.headerLeft = int64(keys*ggufMinKey + tensors*ggufMinTensor)
 	alignment := g.metadata(keys)
 	for ; tensors > 0 && g.ok(); tensors-- {
-		g.owed -= ggufMinTensor
+		g.headerLeft -= ggufMinTensor
 		l.Tensors = append(l.Tensors, g.tensor(alignment))
 	}
 	if !g.ok() {
@@ -97,7 +100,8 @@ func parseGGUF(src *source, l *Layout) error {
 	return checkUnique(l.Tensors)
 }
 
-// placeGGUF counts offsets from the start of the file, and settles sizes.
+// placeGGUF makes the offsets relative to the start of the file, works out the sizes of
+// tensors of unknown type, and cuts.
 func placeGGUF(l *Layout, start, size int64) error {
 	slices.SortStableFunc(l.Tensors, byOffset)
 	room := size - start
@@ -132,10 +136,15 @@ func placeGGUF(l *Layout, start, size int64) error {
 func (g *ggufReader) metadata(keys uint64) int64 {
 	alignment := uint32(32)
 	for ; keys > 0 && g.ok(); keys-- {
-		g.owed -= ggufMinKey
-		if key, typ := g.name(), g.uint32(); key != "general.alignment" {
+		g.headerLeft -= ggufMinKey
+		key := g.name()
+		typ := g.uint32()
+		if key != "general.alignment" {
 			g.skipValues(typ, 1, 0)
-		} else if alignment = g.uint32(); typ != ggufUint32 || bits.OnesCount32(alignment) != 1 {
+			continue
+		}
+		alignment = g.uint32()
+		if typ != ggufUint32 || bits.OnesCount32(alignment) != 1 {
 			g.fail(malformed("its alignment is not a 32-bit power of two"))
 		}
 	}
@@ -156,8 +165,9 @@ func (g *ggufReader) skipValues(typ uint32, count uint64, depth int) {
 		g.fail(tooMany("levels of nested arrays", maxGGUFNesting))
 	}
 	left := g.length(count)
-	for g.owed += left * each; left > 0 && g.ok(); left-- {
-		g.owed -= each
+	g.headerLeft += left * each
+	for ; left > 0 && g.ok(); left-- {
+		g.headerLeft -= each
 		if typ == ggufString {
 			g.skip(g.length(g.uint64()))
 		} else {
@@ -185,9 +195,11 @@ func (g *ggufReader) tensor(alignment int64) Tensor {
 	if typ, known := ggmlTypes[id]; known {
 		// The bound keeps the size in range.
 		ok = ok && weights < 1<<59 && weights%typ.weights == 0
-		t.DType, t.Size = typ.name, weights/typ.weights*typ.bytes
+		t.DType = typ.name
+		t.Size = weights / typ.weights * typ.bytes
 	} else {
-		if t.DType = ggmlNames[id]; t.DType == "" {
+		t.DType = ggmlNames[id]
+		if t.DType == "" {
 			t.DType = fmt.Sprintf("GGML_TYPE_%d", id)
 		}
 		if weights > 0 {
@@ -227,8 +239,8 @@ func (g *ggufReader) name() string {
 		g.fail(tooMany("bytes in a name", maxName))
 		return ""
 	}
-	return string(g.take(int64(n), g.owed))
+	return string(g.take(int64(n), g.headerLeft))
 }
 
-func (g *ggufReader) uint32() uint32 { return g.order.Uint32(g.take(4, g.owed)) }
-func (g *ggufReader) uint64() uint64 { return g.order.Uint64(g.take(8, g.owed)) }
+func (g *ggufReader) uint32() uint32 { return g.order.Uint32(g.take(4, g.headerLeft)) }
+func (g *ggufReader) uint64() uint64 { return g.order.Uint64(g.take(8, g.headerLeft)) }

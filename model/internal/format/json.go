@@ -101,7 +101,8 @@ func (j *jsonWalker) skip() error {
 	for depth := 0; ; {
 		switch j.token()[0] {
 		case '{', '[':
-			if depth++; depth > maxJSONDepth {
+			depth++
+			if depth > maxJSONDepth {
 				return tooMany("levels of nesting in its header", maxJSONDepth)
 			}
 		case '}', ']':

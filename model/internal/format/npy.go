@@ -47,10 +47,12 @@ func readNpy(r io.ReaderAt, size int64) (t Tensor, err error) {
 	if _, err := r.ReadAt(fixed[:], 0); err != nil {
 		return t, err
 	}
-	start, length := int64(12), int64(binary.LittleEndian.Uint32(fixed[8:]))
+	start := int64(12)
+	length := int64(binary.LittleEndian.Uint32(fixed[8:]))
 	version := fixed[len(npyMagic)]
 	if version == 1 {
-		start, length = 10, length&0xffff
+		start = 10
+		length &= 0xffff
 	}
 	t.Offset = start + length
 	switch {
@@ -97,7 +99,8 @@ func describeNpy(t *Tensor, header string) error {
 		}
 		return nil
 	}
-	order, kind := sized[1], sized[2]
+	order := sized[1]
+	kind := sized[2]
 	width, _ := strconv.ParseInt(sized[3], 10, 64) // at most nine digits
 	if kind == "U" {
 		width *= 4
@@ -149,6 +152,8 @@ func describeDeflated(src *source, m *zipMember) Tensor {
 			t = array
 		}
 	}
-	t.Offset, t.Size, t.Encoding = m.data, m.size, deflated
+	t.Offset = m.data
+	t.Size = m.size
+	t.Encoding = deflated
 	return t
 }

@@ -66,11 +66,11 @@ func (f protoField) is(number, wire uint64) bool { return f.number == number && 
 
 func parseONNX(src *source, l *Layout) error {
 	r := &onnxReader{cursor: cursor{src: src}}
-	// With no magic number to go by, a fault is only blamed on an ONNX file once
-	// a graph has been seen to start.
+	// ONNX has no magic number. So an error counts as a malformed model only once the
+	// start of a graph has been seen.
 	var hasOpset bool
 	for r.err == nil && r.at < src.size {
-		f := r.head()
+		f := r.readHead()
 		if l.Format == "" && f.is(modelGraph, wireBytes) && f.value >= 0 && r.startsGraph() {
 			l.Format = "onnx"
 			if f.value > src.size-r.at {
@@ -83,7 +83,7 @@ func parseONNX(src *source, l *Layout) error {
 			return ErrUnknown
 		}
 		hasOpset = hasOpset || f.is(modelOpset, wireBytes)
-		r.pass(r.inside(f, src.size))
+		r.skipContent(r.checkInside(f, src.size))
 	}
 	if !hasOpset && src.head[1] >= 3 {
 		r.fail(malformed("it is truncated, or names no operator set"))
@@ -101,9 +101,10 @@ func (r *onnxReader) startsGraph() bool {
 
 func (r *onnxReader) graph(l *Layout, end int64) {
 	for r.err == nil && r.at < end {
-		switch f := r.inside(r.head(), end); {
+		f := r.checkInside(r.readHead(), end)
+		switch {
 		case !f.is(graphInitializer, wireBytes):
-			r.pass(f)
+			r.skipContent(f)
 		case len(l.Tensors) == maxTensors:
 			r.fail(tooMany("tensors", maxTensors))
 		default:
@@ -119,13 +120,14 @@ func (r *onnxReader) tensor(end int64) Tensor {
 	var data uint64
 	var isExternal bool
 	for r.err == nil && r.at < end {
-		switch f := r.inside(r.head(), end); {
+		f := r.checkInside(r.readHead(), end)
+		switch {
 		case f.is(tensorDims, wireVarint):
 			r.dim(&t, f.value)
 		case f.is(tensorDims, wireBytes):
 			for packedEnd := r.at + f.value; r.err == nil && r.at < packedEnd; {
 				r.dim(&t, r.varint(0))
-				r.inside(protoField{}, packedEnd)
+				r.checkInside(protoField{}, packedEnd)
 			}
 		case f.is(tensorType, wireVarint):
 			typ = f.value
@@ -135,11 +137,13 @@ func (r *onnxReader) tensor(end int64) Tensor {
 			t.Name = r.name(f.value)
 		case f.wire == wireBytes && slices.Contains([]uint64{tensorRaw, tensorFloats, tensorDoubles, tensorInt32s, tensorInt64s, tensorUint64s}, f.number):
 			if f.value > t.Size {
-				t.Offset, t.Size, data = r.at, f.value, f.number
+				t.Offset = r.at
+				t.Size = f.value
+				data = f.number
 			}
 			r.skip(f.value)
 		default:
-			r.pass(f)
+			r.skipContent(f)
 		}
 	}
 	if typ > 0 && typ < int64(len(onnxDTypes)) {
@@ -168,7 +172,8 @@ func (r *onnxReader) name(n int64) string {
 		r.fail(tooMany("bytes in a tensor's name", maxName))
 		return ""
 	}
-	if r.nameBytes += int(n); r.nameBytes > maxHeader {
+	r.nameBytes += int(n)
+	if r.nameBytes > maxHeader {
 		r.fail(tooMany("bytes of names", maxHeader))
 	}
 	return string(r.take(n, minField))
@@ -178,12 +183,16 @@ func (r *onnxReader) name(n int64) string {
 // one byte of a varint come before any data.
 const minField = 2
 
-func (r *onnxReader) head() (f protoField) {
-	if r.fields++; r.fields > maxONNXFields {
+// readHead reads a field's tag, and its value or length.
+func (r *onnxReader) readHead() (f protoField) {
+	r.fields++
+	if r.fields > maxONNXFields {
 		r.fail(tooMany("protobuf fields", maxONNXFields))
 	}
 	tag := uint64(r.varint(1))
-	switch f.number, f.wire = tag>>3, tag&7; {
+	f.number = tag >> 3
+	f.wire = tag & 7
+	switch {
 	case f.number == 0:
 		r.fail(malformed("there is no protobuf field at byte %d", r.at-1))
 	case f.wire == wireVarint:
@@ -200,8 +209,8 @@ func (r *onnxReader) head() (f protoField) {
 	return f
 }
 
-// inside returns f if it ends by end, and otherwise fails.
-func (r *onnxReader) inside(f protoField, end int64) protoField {
+// checkInside returns f if it ends by end, and otherwise fails.
+func (r *onnxReader) checkInside(f protoField, end int64) protoField {
 	if r.at > end || f.wire == wireBytes && (f.value < 0 || f.value > end-r.at) {
 		r.fail(malformed("it is truncated or damaged: the field at byte %d overruns what holds it", r.at))
 		return protoField{}
@@ -209,8 +218,9 @@ func (r *onnxReader) inside(f protoField, end int64) protoField {
 	return f
 }
 
-// pass skips a field's content. A short one is read, to get the next head with it.
-func (r *onnxReader) pass(f protoField) {
+// skipContent skips a field's content. Short content is read instead, so that the same
+// read fetches the next field's head.
+func (r *onnxReader) skipContent(f protoField) {
 	const short = 1 << 10
 	switch {
 	case f.wire != wireBytes:
@@ -226,7 +236,8 @@ func (r *onnxReader) varint(ahead int64) int64 {
 	var v uint64
 	for i := range binary.MaxVarintLen64 {
 		b := r.take(1, ahead)[0]
-		if v |= uint64(b&0x7f) << (7 * i); b < 0x80 {
+		v |= uint64(b&0x7f) << (7 * i)
+		if b < 0x80 {
 			return int64(v)
 		}
 	}

@@ -147,9 +147,11 @@ func (u *unpickler) step(op byte, arg uint64) {
 
 // call records the callee parts[0] with the arguments parts[1].
 func (u *unpickler) call(parts []any) {
-	// Calls may share one tuple; charging for each keeps all later work linear.
+	// Many calls may share one large tuple. Counting its items against the limit for
+	// each call keeps all later work linear.
 	args := tupleAt(parts, 1)
-	if u.ops += len(args); u.ops < maxPickleOps {
+	u.ops += len(args)
+	if u.ops < maxPickleOps {
 		u.push(&object{class: string(item[global](parts, 0)), items: slices.Clone(args)})
 	}
 }
@@ -160,7 +162,8 @@ func (u *unpickler) extend(items, pairs []any) {
 		u.bad = true
 		return
 	}
-	o.items, o.pairs = append(o.items, items...), append(o.pairs, pairs...)
+	o.items = append(o.items, items...)
+	o.pairs = append(o.pairs, pairs...)
 }
 
 func (u *unpickler) push(v any) { u.stack = append(u.stack, v) }
@@ -206,7 +209,8 @@ func (u *unpickler) take(n uint64) []byte {
 
 func (u *unpickler) line() []byte {
 	line, rest, ok := bytes.Cut(u.rest, []byte("\n"))
-	u.rest, u.bad = rest, u.bad || !ok
+	u.rest = rest
+	u.bad = u.bad || !ok
 	return line
 }
 

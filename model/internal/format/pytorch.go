@@ -92,11 +92,11 @@ const (
 
 // torchNamer names each tensor in a pickle by the path to it.
 type torchNamer struct {
-	storages map[string]*zipMember // by name below the archive's root
-	viewed   map[*zipMember]bool
-	taken    map[string]int
-	spent    int
-	tensors  []Tensor
+	storages  map[string]*zipMember // by name below the archive's root
+	viewed    map[*zipMember]bool
+	taken     map[string]int
+	pathBytes int
+	tensors   []Tensor
 }
 
 func (n *torchNamer) walk(value any, path string, depth int) {
@@ -126,7 +126,7 @@ func (n *torchNamer) walk(value any, path string, depth int) {
 }
 
 func (n *torchNamer) descend(value any, path string, key any, depth int) {
-	if _, ok := value.(*object); !ok || n.spent > maxPickleNames {
+	if _, ok := value.(*object); !ok || n.pathBytes > maxPickleNames {
 		return
 	}
 	var step string
@@ -144,7 +144,7 @@ func (n *torchNamer) descend(value any, path string, key any, depth int) {
 	if path != "" && step != "" {
 		path += "."
 	}
-	n.spent += len(path) + len(step)
+	n.pathBytes += len(path) + len(step)
 	n.walk(value, path+step, depth+1)
 }
 
@@ -157,12 +157,17 @@ func (n *torchNamer) view(class string, args []any, path string) {
 		return
 	}
 	key = "data/" + key
-	typeName, flags := item[global](id, 1), 6
+	typeName := item[global](id, 1)
+	flags := 6
 	if class == "_rebuild_tensor_v3" {
-		typeName, flags = item[global](args, 6), 7
+		typeName = item[global](args, 6)
+		flags = 7
 	}
-	m, typ := n.storages[key], torchTypes[string(typeName)]
-	first, shape, strides := item[int64](args, 1), dimsAt(args, 2), dimsAt(args, 3)
+	m := n.storages[key]
+	typ := torchTypes[string(typeName)]
+	first := item[int64](args, 1)
+	shape := dimsAt(args, 2)
+	strides := dimsAt(args, 3)
 	if m == nil || typ.width == 0 || shape == nil || len(shape) != len(strides) || first < 0 {
 		return
 	}
@@ -172,7 +177,8 @@ func (n *torchNamer) view(class string, args []any, path string) {
 	}
 	if !slices.Contains(shape, 0) {
 		room := m.size/typ.width - first
-		extent, dense := int64(1), int64(1)
+		extent := int64(1)
+		dense := int64(1)
 		for i, d := range slices.Backward(shape) {
 			reach, ok := product(d-1, strides[i:i+1])
 			if !ok || reach > room-extent {
@@ -181,12 +187,14 @@ func (n *torchNamer) view(class string, args []any, path string) {
 			if d > 1 && strides[i] != dense {
 				t.Encoding = strided
 			}
-			extent, dense = extent+reach, dense*d
+			extent += reach
+			dense *= d
 		}
 		if extent > room {
 			return
 		}
-		t.Offset, t.Size = m.data+first*typ.width, extent*typ.width
+		t.Offset = m.data + first*typ.width
+		t.Size = extent * typ.width
 	}
 	if o := item[*object](args, flags); o != nil && len(o.pairs) > 0 && class != "_rebuild_qtensor" {
 		t.Encoding = strided // a view that negates or conjugates

@@ -77,7 +77,8 @@ func parseSafetensors(src *source, l *Layout) error {
 		case t.Offset > end:
 			return malformed("there is a hole of %d bytes before tensor %s", t.Offset-end, quote(t.Name))
 		}
-		if end += t.Size; end > src.size-start {
+		end += t.Size
+		if end > src.size-start {
 			return truncated("tensor "+quote(t.Name), uint64(start)+uint64(end), src.size)
 		}
 		t.Offset += start
@@ -102,7 +103,8 @@ func safetensorsEntry(j *jsonWalker, name string) (Tensor, error) {
 		switch key {
 		case "dtype":
 			t.DType, ok = j.string()
-			ok, hasDType = ok && !hasDType, true
+			ok = ok && !hasDType
+			hasDType = true
 		case "shape":
 			ok = t.Shape == nil
 			t.Shape = j.integers(maxDims)
@@ -125,7 +127,8 @@ func safetensorsEntry(j *jsonWalker, name string) (Tensor, error) {
 	if !hasDType || t.Shape == nil || offsets == nil {
 		return t, malformed("tensor %s lacks a dtype, a shape or data offsets", quote(name))
 	}
-	t.Offset, t.Size = offsets[0], offsets[1]-offsets[0]
+	t.Offset = offsets[0]
+	t.Size = offsets[1] - offsets[0]
 	if width, known := safetensorsBits[t.DType]; known {
 		if bits, ok := product(width, t.Shape); !ok || bits%8 != 0 || bits/8 != t.Size {
 			return t, malformed("tensor %s has %d bytes, which does not fit %s%v", quote(name), t.Size, t.DType, t.Shape)

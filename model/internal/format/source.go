@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 )
 
-// source is the file under parse. It remembers the reader's first failure, which
-// Parse reports whatever a parser made of it: a slow network must never look
-// like a bad file, let alone change a CID.
+// source is the file being parsed. It remembers the reader's first failure, and Parse
+// reports that in place of any parser's error. A slow network must never look like a bad
+// file, let alone change a CID.
 type source struct {
 	r       io.ReaderAt
 	size    int64
@@ -55,9 +55,9 @@ func (s *source) read(offset, n int64) ([]byte, error) {
 // maxReadAhead bounds a cursor's memory.
 const maxReadAhead = 1 << 20
 
-// cursor reads metadata of unknown length in few calls, yet without straying
-// into tensor data: it reads ahead only as far as its user says is metadata.
-// After its first error it returns zeros.
+// cursor reads metadata of unknown length in few calls, without reading tensor data: it
+// reads ahead only as far as its caller knows that there is metadata. After its first
+// error it returns zeros.
 type cursor struct {
 	src *source
 	at  int64
@@ -77,7 +77,8 @@ func (c *cursor) take(n, ahead int64) []byte {
 		return make([]byte, n)
 	}
 	b := c.buf[:n:n]
-	c.buf, c.at = c.buf[n:], c.at+n
+	c.buf = c.buf[n:]
+	c.at += n
 	return b
 }
 
@@ -87,7 +88,8 @@ func (c *cursor) skip(n int64) {
 		c.fail(truncated("a header", uint64(c.at)+uint64(n), c.src.size))
 		return
 	}
-	c.buf, c.at = c.buf[min(n, int64(len(c.buf))):], c.at+n
+	c.buf = c.buf[min(n, int64(len(c.buf))):]
+	c.at += n
 }
 
 func (c *cursor) fail(err error) {

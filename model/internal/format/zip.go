@@ -51,7 +51,8 @@ type zipMember struct {
 func parseZip(src *source, l *Layout) error {
 	members, err := zipDirectory(src)
 	if err != nil {
-		if l.Format = zipFormatByFirstName(src); l.Format == "" {
+		l.Format = zipFormatByFirstName(src)
+		if l.Format == "" {
 			return ErrUnknown
 		}
 		return err
@@ -60,9 +61,10 @@ func parseZip(src *source, l *Layout) error {
 	if len(members) == 0 || slices.ContainsFunc(members, func(m *zipMember) bool { return m.encrypted }) {
 		return ErrUnknown
 	}
-	if !slices.ContainsFunc(members, func(m *zipMember) bool {
+	notArray := func(m *zipMember) bool {
 		return !strings.HasSuffix(m.name, ".npy") || m.method != zipStored && m.method != zipDeflated
-	}) {
+	}
+	if !slices.ContainsFunc(members, notArray) {
 		return parseNpz(src, l, members)
 	}
 	return parsePyTorch(src, l, members)
@@ -101,7 +103,8 @@ func zipDirectory(src *source) ([]*zipMember, error) {
 	var members []*zipMember
 	for range count {
 		var m *zipMember
-		if m, directory = zipCentral(directory); m == nil {
+		m, directory = zipCentral(directory)
+		if m == nil {
 			return nil, malformed("its zip directory is damaged")
 		}
 		members = append(members, m)
@@ -112,7 +115,8 @@ func zipDirectory(src *source) ([]*zipMember, error) {
 		if m.header > limit || m.size > limit-m.header-zipLocalSize {
 			return nil, malformed("its member %s overlaps what follows it", quote(m.name))
 		}
-		m.limit, limit = limit, m.header
+		m.limit = limit
+		limit = m.header
 	}
 	return members, nil
 }
@@ -171,7 +175,9 @@ func zipCentral(b []byte) (*zipMember, []byte) {
 	wide := zip64Extra(b[nameEnd:extraEnd])
 	for _, field := range []*int64{&m.plainSize, &m.size, &m.header} {
 		if *field == math.MaxUint32 && len(wide) >= 8 {
-			if *field, wide = int64(le.Uint64(wide)), wide[8:]; *field < 0 {
+			*field = int64(le.Uint64(wide))
+			wide = wide[8:]
+			if *field < 0 {
 				return nil, nil
 			}
 		}
@@ -198,8 +204,13 @@ func locate(src *source, members []*zipMember, then func(i int, m *zipMember) er
 	var wg sync.WaitGroup
 	for range min(zipReaders, len(members)) {
 		wg.Go(func() {
-			for i := int(next.Add(1) - 1); i < len(members); i = int(next.Add(1) - 1) {
-				if errs[i] = members[i].locate(src); errs[i] == nil && then != nil {
+			for {
+				i := int(next.Add(1) - 1)
+				if i >= len(members) {
+					return
+				}
+				errs[i] = members[i].locate(src)
+				if errs[i] == nil && then != nil {
 					errs[i] = then(i, members[i])
 				}
 				if errs[i] != nil {
