@@ -9,7 +9,7 @@ import (
 	"net"
 	"slices"
 	"strings"
-	"sync/atomic"
+	"sync"
 	"testing"
 	"time"
 
@@ -245,7 +245,8 @@ func TestAFailedChecksumReachesNoSinkEvenUnread(t *testing.T) {
 	})
 	_, err := s.dial(ClientConfig{}).Send(t.Context(), branch(nil, leaf("a"), branch(nil, corrupt("b"))))
 	wantCode(t, err, IntegrityError)
-	if s.wantNothingSunk(); <-s.ended != Failed {
+	s.wantNothingSunk()
+	if <-s.ended != Failed {
 		t.Error("the stages were not told to discard the document")
 	}
 }
@@ -294,13 +295,37 @@ func TestADroppedConnectionFailsWhatIsUnresolvedAtBothEnds(t *testing.T) {
 }
 
 func TestIDsWrapAndTheWindowHoldsChildrenBack(t *testing.T) {
-	var now, most atomic.Int32
+	// Children leave Transform in groups of three, so the window has to fill.
+	var mu sync.Mutex
+	var now, most, arrived int
+	full := make(chan struct{})
+	enter := func() <-chan struct{} {
+		mu.Lock()
+		defer mu.Unlock()
+		now++
+		most = max(most, now)
+		arrived++
+		group := full
+		if arrived%3 == 0 {
+			close(full)
+			full = make(chan struct{})
+		}
+		return group
+	}
+	leave := func() {
+		mu.Lock()
+		defer mu.Unlock()
+		now--
+	}
 	s := serve(t, ServerConfig{Capabilities: Capabilities{MaxWindow: 3}}, func(p *Pipeline) {
 		p.Transform = func(ctx context.Context, e *Entity, payload io.Reader) error {
 			if e != e.Root {
-				most.Store(max(most.Load(), now.Add(1)))
-				defer now.Add(-1)
-				time.Sleep(time.Millisecond)
+				group := enter()
+				defer leave()
+				select {
+				case <-group:
+				case <-ctx.Done():
+				}
 			}
 			return readText(ctx, e, payload)
 		}
@@ -311,9 +336,11 @@ func TestIDsWrapAndTheWindowHoldsChildrenBack(t *testing.T) {
 		ids = append(ids, wantResult(t, c, branch(nil, slices.Repeat([]Part{leaf("")}, 12)...), "("+strings.Repeat(" ", 11)+")").ID)
 		check(t, c.Checkpoint(t.Context(), ""))
 	}
-	if !slices.Equal(ids, []uint32{0xFFFFFFFB, 0xFFFFFFFC, 1, 2}) || most.Load() > 3 {
-		t.Errorf("the IDs were %x, and %d were in flight", ids, most.Load())
+	mu.Lock()
+	if !slices.Equal(ids, []uint32{0xFFFFFFFB, 0xFFFFFFFC, 1, 2}) || most != 3 {
+		t.Errorf("the IDs were %x, and %d were in flight", ids, most)
 	}
+	mu.Unlock()
 	flat := serve(t, ServerConfig{}, nil).dial(ClientConfig{FirstID: 0xFFFFFFFB, Capabilities: Capabilities{NoLayer1: true}})
 	wantResult(t, flat, branch(nil, leaf("a"), leaf("b"), leaf("c")), "(a b c)")
 

@@ -80,7 +80,8 @@ func TestManyDocumentsShareFewStreams(t *testing.T) {
 			failed++
 		}
 	}
-	if check(t, c.Checkpoint(t.Context(), "")); failed != 4 {
+	check(t, c.Checkpoint(t.Context(), ""))
+	if failed != 4 {
 		t.Errorf("%d failed", failed)
 	}
 }
@@ -96,7 +97,8 @@ func TestACheckpointWaitsForEntitiesManifestsAndNestedCheckpoints(t *testing.T) 
 	}
 	waits := func() {
 		t.Helper()
-		if p.sync(); saw[checkpointFrame](p) {
+		p.sync()
+		if saw[checkpointFrame](p) {
 			t.Fatalf("satisfied too soon: %+v", p.seen)
 		}
 	}
@@ -133,7 +135,8 @@ func TestABarrierHoldsBackOneSubtreeOnly(t *testing.T) {
 	p.send(Header{ID: 1, Children: 1, childScope: 4}, "")
 	p.say(barrierFrame{scope: 4, parent: 1})
 	p.send(Header{ID: 2}, "another document goes on")
-	if p.hears(0, 2, Complete); saw[barrierFrame](p) {
+	p.hears(0, 2, Complete)
+	if saw[barrierFrame](p) {
 		t.Fatal("released too soon")
 	}
 	p.send(Header{ID: 1, Parent: 1, Scope: 4}, "")
@@ -141,12 +144,20 @@ func TestABarrierHoldsBackOneSubtreeOnly(t *testing.T) {
 		t.Errorf("got %+v after %+v", f, p.seen)
 	}
 
+	// The server reads nothing until Parse is at its barrier.
 	var read atomic.Int32
+	atBarrier := make(chan struct{})
 	s := serve(t, ServerConfig{}, func(p *Pipeline) {
-		p.Passthrough = func(context.Context, *Entity) error { time.Sleep(time.Millisecond); read.Add(1); return nil }
+		p.Passthrough = func(context.Context, *Entity) error {
+			<-atBarrier
+			read.Add(1)
+			return nil
+		}
 	})
 	wantResult(t, s.dial(ClientConfig{}), Part{Header: Header{Children: 2}, Parse: func(_ context.Context, s *Scope) error {
-		if err := errors.Join(s.Send(nested(3)), s.Barrier()); err != nil {
+		sendErr := s.Send(nested(3))
+		close(atBarrier)
+		if err := errors.Join(sendErr, s.Barrier()); err != nil {
 			return err
 		}
 		return s.Send(leaf(strings.Repeat("y", int(read.Load()))))
