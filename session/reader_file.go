@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"sort"
 	"sync"
-	"sync/atomic"
 
 	"github.com/ipfs/go-cid"
 
@@ -29,6 +28,8 @@ const (
 
 // File is a UnixFS file in a session. It keeps the part of its tree that has
 // been opened and may be needed again. It is safe for concurrent use.
+//
+// Deprecated: Use package node to read files. File keeps working.
 type File struct {
 	s    *Session
 	cid  cid.Cid
@@ -37,17 +38,19 @@ type File struct {
 	sink *Sink
 
 	mu sync.Mutex
-	// taken holds the offsets of the leaves that the sink has had and that might
-	// be come upon again.
-	taken map[int64]struct{}
-	hops  int // reads of small leaves that were not at hand
+	// sunk holds the offsets of the leaves that the sink has had and that another span
+	// or ReadAt may also cover.
+	sunk        map[int64]struct{}
+	smallMisses int // reads of small leaves that were not at hand
 
-	// detouring lets one detour at a time hold its content in memory.
-	detouring sync.Mutex
+	// subtreeMu lets only one fetchSubtree at a time hold its content in memory.
+	subtreeMu sync.Mutex
 }
 
 // Sink takes every byte of a file exactly once, in whole leaves, whichever span
 // or ReadAt came upon them.
+//
+// Deprecated: Use node.Node.Get to write files. Sink keeps working.
 type Sink struct {
 	// Put is called concurrently, and must not keep the piece's bytes.
 	Put func(Piece) error
@@ -59,7 +62,11 @@ type Sink struct {
 	WriteAhead func(b []byte, offset int64) error
 }
 
+func (s *Sink) writeAhead(b []byte, offset int64) error { return s.WriteAhead(b, offset) }
+
 // Piece is a verified run of a file's bytes.
+//
+// Deprecated: Use package node to read files. Piece keeps working.
 type Piece struct {
 	Offset int64
 	Data   []byte
@@ -86,7 +93,7 @@ type branch struct {
 
 // File returns the file that an entry is. With a sink, its bytes go there.
 func (s *Session) File(e Entry, sink *Sink) *File {
-	f := &File{s: s, cid: e.CID, path: e.Path, sink: sink, taken: make(map[int64]struct{})}
+	f := &File{s: s, cid: e.CID, path: e.Path, sink: sink, sunk: make(map[int64]struct{})}
 	f.root = &branch{size: e.Node.Size, loaded: make(chan struct{})}
 	f.fill(f.root, e.Node)
 	return f
@@ -99,11 +106,15 @@ func (f *File) Size() int64 { return f.root.size }
 // bytes, and which was therefore not fetched.
 func (s *Session) SkippedBlocks() bool { return s.skipped.Load() }
 
+// fill sets b from its decoded block, and marks it loaded.
 func (f *File) fill(b *branch, n *dag.Node) {
-	b.data, b.links, b.ends = bytes.Clone(n.Data), n.Links, make([]int64, len(n.Links))
+	b.data = bytes.Clone(n.Data)
+	b.links = n.Links
+	b.ends = make([]int64, len(n.Links))
 	end := b.offset + int64(len(n.Data))
 	for i, l := range n.Links {
-		if end += l.Size; l.Size == 0 {
+		end += l.Size
+		if l.Size == 0 {
 			f.s.skipped.Store(true)
 		}
 		b.ends[i] = end
@@ -126,8 +137,9 @@ func isLeaf(l dag.Link) bool {
 	return l.CID.Type() == cid.Raw || l.Size <= dag.MaxBlockSize && l.Tsize-uint64(l.Size) <= leafOverhead
 }
 
-// part decodes a block of the file and holds it to the size that its parent gave.
-func (f *File) part(c cid.Cid, block []byte, size int64) (*dag.Node, error) {
+// decodePart decodes a block of the file, and checks that it has the size that its
+// parent gave.
+func (f *File) decodePart(c cid.Cid, block []byte, size int64) (*dag.Node, error) {
 	n, err := dag.Decode(c, block)
 	switch {
 	case err != nil:
@@ -159,7 +171,7 @@ func (f *File) open(b *branch, i int, u scheduler.Urgency) *branch {
 	c := b.links[i].CID
 	u.Dependents = true
 	req := &request{cid: c, size: nodeSize, urgency: u, file: f.cid, path: f.path, handle: func(block []byte) error {
-		n, err := f.part(c, block, child.size)
+		n, err := f.decodePart(c, block, child.size)
 		if err == nil {
 			err = f.s.keep(c, block)
 		}
@@ -171,8 +183,12 @@ func (f *File) open(b *branch, i int, u scheduler.Urgency) *branch {
 	var err error
 	if child.depth > dag.MaxDepth {
 		err = fmt.Errorf("%w: file %s is more than %d levels deep", ErrMalformed, f.cid, dag.MaxDepth)
-	} else if err = f.s.submit(req); !f.s.opts.Offline && f.s.ctx.Err() != nil {
-		return child // the handler may be filling it yet; its waiters see the session end
+	} else {
+		err = f.s.submit(req)
+		if !f.s.opts.Offline && f.s.ctx.Err() != nil {
+			// The handler may still be filling child. Its waiters see the session end.
+			return child
+		}
 	}
 	if err != nil {
 		child.err = err
@@ -195,104 +211,6 @@ func (f *File) await(b *branch) error {
 		return err
 	}
 	return b.err
-}
-
-// run is some neighbouring leaves under one branch, or else the branch's own
-// bytes if first is negative.
-type run struct {
-	*branch
-	first, end int
-}
-
-// walk is one pass over the bytes [from, to) of a file.
-type walk struct {
-	*File
-	from, to int64
-	urgency  scheduler.Urgency
-	// forget lets go of subtrees once passed, which keeps a terabyte's tree out
-	// of memory.
-	forget bool
-	budget *budget
-	visit  func(run) error
-}
-
-// descend calls visit for each run under b, in order.
-func (w *walk) descend(b *branch) error {
-	if err := w.await(b); err != nil {
-		return err
-	}
-	if len(b.data) > 0 && w.from < b.offset+int64(len(b.data)) && w.to > b.offset {
-		if err := w.visit(run{b, -1, 0}); err != nil {
-			return err
-		}
-	}
-	first, end := b.overlap(w.from, w.to)
-	if err := w.budget.spend(w.File, b, first, end); err != nil {
-		return err
-	}
-	for i, opened := first, first; i < end; {
-		next := i
-		for next < end && b.links[next].Size > 0 && isLeaf(b.links[next]) {
-			next++
-		}
-		opened = w.openAhead(b, max(opened, next), min(end, next+siblingsAhead))
-		var err error
-		switch {
-		case next > i:
-			err, i = w.visit(run{b, i, next}), next
-		case b.links[i].Size == 0:
-			i++
-		default:
-			err = w.descendInto(b, i)
-			i++
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (w *walk) openAhead(b *branch, from, to int) int {
-	for ; from < to; from++ {
-		if l := b.links[from]; l.Size > 0 && !isLeaf(l) {
-			w.open(b, from, w.urgency)
-		}
-	}
-	return from
-}
-
-func (w *walk) descendInto(b *branch, i int) error {
-	child := w.open(b, i, w.urgency)
-	err := w.descend(child)
-	if w.forget && w.from <= child.offset && b.ends[i] <= w.to {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		delete(b.children, i)
-	}
-	return err
-}
-
-// budget refuses a DAG whose few blocks expand into endless work, by allowing
-// only so many links for the bytes that they turn out to hold.
-type budget struct{ left atomic.Int64 }
-
-const (
-	freeLinks    = 1 << 17
-	bytesPerLink = 64
-)
-
-func (g *budget) spend(f *File, b *branch, first, end int) error {
-	earned := int64(first - end)
-	for _, l := range b.links[first:end] {
-		if isLeaf(l) {
-			earned += min(l.Size, dag.MaxBlockSize) / bytesPerLink
-		}
-	}
-	if g.left.Add(earned) < -freeLinks {
-		return fmt.Errorf("%w: file %s has over %d links, with under %d bytes to each", ErrMalformed, f.cid, freeLinks, bytesPerLink)
-	}
-	return nil
 }
 
 // leafAt returns the leaf that starts at offset, if one of that size does.
