@@ -9,6 +9,7 @@ import (
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/hub"
+	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -54,8 +55,9 @@ PATH may also be hf://ORG/MODEL[@REVISION], a repo on the hub at HF_ENDPOINT.`,
 	flags := cmd.Flags()
 	flags.BoolVar(&o.InPlace, "in-place", false, "leave the bytes in their files, and store only where they are")
 	flags.BoolVarP(&quiet, "quiet", "q", false, "print the CID alone")
-	flags.BoolVarP(&quiet, "quieter", "Q", false, "the same as -q, as in kubo")
-	flags.BoolP("recursive", "r", false, "accepted, as in kubo; folders need no flag")
+	flags.BoolVarP(&quiet, "quieter", "Q", false, "the same as -q")
+	flags.BoolP("recursive", "r", false, "has no effect: folders need no flag")
+	showAfter(cmd, "For scripts written for kubo:", "quieter", "recursive")
 	return cmd
 }
 
@@ -84,7 +86,7 @@ func (a *app) importPath(ctx context.Context, c *control.Client, path string, o 
 	return added, err
 }
 
-// reportImport says on stderr what was left out or is amiss.
+// reportImport prints an import's warnings, and which hidden files it left out.
 func (a *app) reportImport(added node.Added) {
 	a.warn(added.Warnings)
 	if n := len(added.Hidden); n > 0 {
@@ -97,10 +99,30 @@ func (a *app) reportImport(added node.Added) {
 	}
 }
 
+// contents describes what was added, as in "3 GiB, 2 files, 147 tensors".
 func contents(added node.Added) string {
 	text := fmt.Sprintf("%s, %s", size(added.Bytes), count(added.Files, "file"))
 	if added.Tensors > 0 {
 		text += ", " + count(added.Tensors, "tensor")
 	}
 	return text
+}
+
+// checkExposure runs before content is added to a node that serves anyone. It warns of
+// that, once for each repo. It fails if the repo has a swarm key or an allow-list,
+// which means that the daemon started before they were set.
+func (a *app) checkExposure(ctx context.Context, c *control.Client) error {
+	access, err := control.Access.Call(ctx, c, control.None{}, nil)
+	if err != nil || !access.Exposed {
+		return err
+	}
+	dir := repo.Dir(a.settings.Node.Repo)
+	if key, err := dir.SwarmKey(); key != nil || err != nil || len(a.settings.Node.Allow) > 0 {
+		return fmt.Errorf("a swarm key or an allow-list is set, but the daemon on %s started without it and would serve this to anyone; restart it", dir)
+	}
+	if dir.FirstPublicAdd() {
+		a.note("note: this repo is on the public IPFS network. While it is served, what you add is announced, and anyone can fetch it.")
+		a.note("note: to keep it private, use --network private, and keep strangers out with `tswap swarm-key create` or --allow ID.")
+	}
+	return nil
 }

@@ -5,23 +5,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
-	"sync/atomic"
-	"time"
 
-	"github.com/gofrs/flock"
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/hub"
-	"github.com/tensorswap/tswap/internal/system/disk"
 	"github.com/tensorswap/tswap/node"
 )
 
-// fromHub downloads a repo into the spool, and calls add with that folder and with
-// the options to add it by. The folder stays until add has worked, so that the same
-// command resumes. The download is this process's own: the token and the proxies
-// are its user's, not a daemon's.
+// fromHub downloads a model from a hub, and calls add with its folder and options. The
+// folder stays until add has worked, so that the same command resumes. This process
+// does the download even if a daemon runs, since the token and the proxies are its
+// user's and not the daemon's.
 func (a *app) fromHub(cmd *cobra.Command, name string, o node.AddOptions, quiet bool, add func(string, node.AddOptions) error) error {
 	repo, err := hub.ParseRepo(name)
 	if err != nil {
@@ -43,51 +37,28 @@ func (a *app) fromHub(cmd *cobra.Command, name string, o node.AddOptions, quiet 
 	if err != nil {
 		return fmt.Errorf("add %s: %w", name, err)
 	}
-	spool := filepath.Join(dir.Spool(), "hub-"+snapshot.Commit)
-	if err := errors.Join(dir.Create(), os.MkdirAll(spool, 0o700)); err != nil {
+	spool, err := hub.OpenSpool(dir, snapshot)
+	if errors.Is(err, hub.ErrBusy) {
+		return fmt.Errorf("another command is already adding %s", name)
+	}
+	if err != nil {
 		return err
 	}
-	lock := flock.New(spool + ".lock")
-	if locked, err := lock.TryLock(); !locked {
-		return cmp.Or(err, fmt.Errorf("another command is already adding %s", name))
-	}
-	defer lock.Close()
+	defer spool.Close()
 	if err := a.download(ctx, client, snapshot, spool, quiet); err != nil {
 		return fmt.Errorf("add %s: %w", name, err)
 	}
 	o.Name = cmp.Or(o.Name, repo.ID)
-	if err := add(spool, o); err != nil {
+	if err := add(spool.Path, o); err != nil {
 		return err
 	}
-	return errors.Join(os.RemoveAll(spool), lock.Close(), os.Remove(lock.Path()))
+	return spool.Remove()
 }
 
-func (a *app) download(ctx context.Context, client *hub.Client, s hub.Snapshot, spool string, quiet bool) error {
-	var total, missing int64
-	for _, f := range s.Files {
-		total, missing = total+f.Size, missing+f.Size
-		if info, err := os.Stat(filepath.Join(spool, f.Path)); err == nil {
-			missing -= info.Size()
-		}
+func (a *app) download(ctx context.Context, client *hub.Client, s hub.Snapshot, spool *hub.Spool, quiet bool) error {
+	if err := spool.CheckSpace(s); err != nil {
+		return err
 	}
-	// The files and the repo's copy of them are both on disk for a moment.
-	if free, err := disk.Free(spool); err == nil && missing+total > 0 && uint64(missing+total) > free {
-		return fmt.Errorf("it needs %s in the repo while it is imported, and %s is free", size(missing+total), size(int64(free)))
-	}
-	_, err := withProgress(a, quiet, false, func(show func(node.Progress)) (struct{}, error) {
-		var done atomic.Int64
-		result := make(chan error)
-		go func() { result <- client.Download(ctx, s, spool, &done) }()
-		for ticks := time.Tick(100 * time.Millisecond); ; {
-			select {
-			case err := <-result:
-				return struct{}{}, err
-			case <-ticks:
-				if show != nil {
-					show(node.Progress{Done: done.Load(), Total: total})
-				}
-			}
-		}
-	})
-	return err
+	moved := &byteCounter{total: s.Size()}
+	return moved.showWhile(a, quiet, func() error { return client.Download(ctx, s, spool.Path, &moved.done) })
 }

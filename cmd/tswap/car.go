@@ -9,11 +9,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync/atomic"
-	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/internal/system/disk"
@@ -59,11 +56,11 @@ func (a *app) carImport() *cobra.Command {
 		}
 		return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
 			var imported node.Imported
-			moved := new(tally)
+			moved := new(byteCounter)
 			if info, err := in.Stat(); err == nil && info.Mode().IsRegular() {
 				moved.total = info.Size()
 			}
-			err := moved.show(a, quiet, func() (err error) {
+			err := moved.showWhile(a, quiet, func() (err error) {
 				imported, err = c.ImportCAR(ctx, io.TeeReader(in, moved), o)
 				return err
 			})
@@ -112,7 +109,7 @@ func (a *app) carExport() *cobra.Command {
 	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "print nothing but the CAR")
 	fetching := a.fetchFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if f, ok := a.stdout.(*os.File); output == "" || output == "-" && ok && term.IsTerminal(int(f.Fd())) {
+		if output == "" || output == "-" && isTerminal(a.stdout) {
 			return usage("a CAR is not text; name a file with -o, or use a pipe")
 		}
 		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
@@ -120,8 +117,8 @@ func (a *app) carExport() *cobra.Command {
 			if output == "-" {
 				return c.ExportCAR(ctx, request, a.stdout)
 			}
-			moved := new(tally)
-			err := moved.show(a, quiet, func() error {
+			moved := new(byteCounter)
+			err := moved.showWhile(a, quiet, func() error {
 				return writeWhole(output, force, func(w io.Writer) error { return c.ExportCAR(ctx, request, io.MultiWriter(w, moved)) })
 			})
 			if err != nil || quiet && !a.json {
@@ -134,14 +131,16 @@ func (a *app) carExport() *cobra.Command {
 	return cmd
 }
 
-// writeWhole gives a file its name only once it is written and synced.
+// writeWhole writes a file under a temporary name, syncs it, and only then renames it
+// to path. Its errors name path, and not the temporary file.
 func writeWhole(path string, force bool, write func(io.Writer) error) (err error) {
-	switch info, err := os.Stat(path); {
-	case err != nil:
-	case !info.Mode().IsRegular():
-		return fmt.Errorf("%s is not a regular file; choose another place with -o, or write to stdout", path)
-	case !force:
-		return fmt.Errorf("%s already exists; pass --force to overwrite it", path)
+	if info, err := os.Stat(path); err == nil {
+		if !info.Mode().IsRegular() {
+			return fmt.Errorf("%s is not a regular file; choose another place with -o, or write to stdout", path)
+		}
+		if !force {
+			return fmt.Errorf("%s already exists; pass --force to overwrite it", path)
+		}
 	}
 	temp := filepath.Join(filepath.Dir(path), fmt.Sprintf(".tswap-partial-%d.car", os.Getpid()))
 	defer func() {
@@ -157,51 +156,22 @@ func writeWhole(path string, force bool, write func(io.Writer) error) (err error
 		return err
 	}
 	defer os.Remove(temp)
-	if err = write(f); err == nil {
+	err = write(f)
+	if err == nil {
 		err = f.Sync()
 	}
 	if closeErr := f.Close(); err == nil {
 		err = closeErr
 	}
-	switch {
-	case err != nil:
-	case force:
-		err = os.Rename(temp, path)
-	default:
-		err = disk.RenameNoReplace(temp, path)
-	}
 	if err != nil {
 		return err
 	}
+	rename := disk.RenameNoReplace
+	if force {
+		rename = os.Rename
+	}
+	if err := rename(temp, path); err != nil {
+		return err
+	}
 	return disk.SyncDir(filepath.Dir(path))
-}
-
-// tally counts the bytes of a stream, to show as progress.
-type tally struct {
-	done  atomic.Int64
-	total int64
-}
-
-func (t *tally) Write(p []byte) (int, error) {
-	t.done.Add(int64(len(p)))
-	return len(p), nil
-}
-
-// show runs do, and shows the count meanwhile.
-func (t *tally) show(a *app, quiet bool, do func() error) error {
-	_, err := withProgress(a, quiet, false, func(show func(node.Progress)) (control.None, error) {
-		ended := make(chan error, 1)
-		go func() { ended <- do() }()
-		for tick := time.Tick(100 * time.Millisecond); ; {
-			select {
-			case err := <-ended:
-				return control.None{}, err
-			case <-tick:
-				if show != nil {
-					show(node.Progress{Done: t.done.Load(), Total: t.total})
-				}
-			}
-		}
-	})
-	return err
 }

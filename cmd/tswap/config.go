@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -57,12 +56,11 @@ func (a *app) showConfig(cmd *cobra.Command, _ []string) error {
 	for _, v := range a.values {
 		all[v.Key.Name] = jsonValue(v)
 	}
-	return a.print(all, func() (err error) {
-		for _, v := range a.values {
-			err = errors.Join(err, a.line("%-32s # %s", v.Key.Line(v.Values), v.Origin))
-		}
-		return err
-	})
+	var lines []string
+	for _, v := range a.values {
+		lines = append(lines, fmt.Sprintf("%-32s # %s", v.Key.Line(v.Values), v.Origin))
+	}
+	return a.print(all, func() error { return a.lines(lines) })
 }
 
 func (a *app) getConfig(cmd *cobra.Command, args []string) error {
@@ -74,12 +72,7 @@ func (a *app) getConfig(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	v := a.values[slices.IndexFunc(a.values, func(v config.Value) bool { return v.Key.Name == key.Name })]
-	return a.print(jsonValue(v), func() (err error) {
-		for _, value := range v.Values {
-			err = errors.Join(err, a.line("%s", value))
-		}
-		return err
-	})
+	return a.print(jsonValue(v), func() error { return a.lines(v.Values) })
 }
 
 // setConfig sets a key, or unsets it if there are no values.

@@ -1,70 +1,72 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"slices"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/daemon"
 	"github.com/tensorswap/tswap/internal/address"
-	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/node"
 	"github.com/tensorswap/tswap/scheduler"
 )
 
-const (
-	lockPoll = 50 * time.Millisecond
-	// A wait for the repo is announced once it has lasted this long.
-	quietWait = 300 * time.Millisecond
-	// findTimeout is how long a daemon has to say who it is.
-	findTimeout = 5 * time.Second
-)
-
-// reach says what a command needs of the network when no daemon runs.
-type reach int
+// networkNeed says what a command needs of the network when no daemon runs.
+type networkNeed int
 
 const (
-	offline reach = iota
+	offline networkNeed = iota
 	online
 )
 
 // call runs do against the repo's daemon, or else against a node that lives
 // only as long as the call.
-func (a *app) call(cmd *cobra.Command, needs reach, do func(context.Context, *control.Client) error) error {
-	dir, err := a.load(cmd)
-	if err != nil {
+func (a *app) call(cmd *cobra.Command, needs networkNeed, do func(context.Context, *control.Client) error) error {
+	if _, err := a.load(cmd); err != nil {
 		return err
 	}
 	cfg := a.settings.Node
-	cfg.Offline, cfg.Transient, cfg.Log = needs == offline, true, a.logger(slog.LevelWarn)
-	if !a.flagged("listen") {
-		// The configured ports are the daemon's.
+	cfg.Offline = needs == offline
+	cfg.Transient = true
+	cfg.Log = a.logger(slog.LevelWarn)
+	if !a.setByFlag("listen") {
+		// The ports in the settings are for the daemon.
 		cfg.Listen = a.transientListen(cmd)
 	}
-	n, client, err := a.claim(cmd.Context(), dir, cfg)
+	conn, err := daemon.Connect(cmd.Context(), cfg, a.noteWaiting)
 	if err != nil {
 		return err
 	}
-	if n == nil {
-		return do(cmd.Context(), client)
-	}
-	client, server := control.Embed(n)
-	err = do(cmd.Context(), client)
-	if closeErr := server.Close(); err == nil {
-		err = closeErr
-	}
-	return err
+	return a.use(conn, func() error { return do(cmd.Context(), conn.Client) })
 }
 
-// transientListen keeps a private command whose peers are all on this machine
-// from opening ports to any other.
+// use runs do and closes conn. If conn is to another process's daemon, it first checks
+// that daemon against this command's settings.
+func (a *app) use(conn *daemon.Conn, do func() error) error {
+	var err error
+	if conn.Other != nil {
+		err = a.checkDaemon(*conn.Other)
+	}
+	if err == nil {
+		err = do()
+	}
+	closeErr := conn.Close()
+	return cmp.Or(err, closeErr)
+}
+
+func (a *app) noteWaiting() {
+	a.note("waiting for another tswap command to finish with %s", a.settings.Node.Repo)
+}
+
+// transientListen returns the addresses for a command's own node to listen on, or nil
+// for the default. A private node whose peers are all on this machine needs only
+// loopback, so it opens no port to any other.
 func (a *app) transientListen(cmd *cobra.Command) []string {
 	from, _ := cmd.Flags().GetStringArray("from")
 	if a.settings.Node.Network == node.Private && address.AllLoopback(slices.Concat(from, a.settings.Node.Peers)) {
@@ -73,51 +75,19 @@ func (a *app) transientListen(cmd *cobra.Command) []string {
 	return nil
 }
 
-func (a *app) flagged(name string) bool {
+func (a *app) setByFlag(name string) bool {
 	return slices.ContainsFunc(a.values, func(v config.Value) bool { return v.Key.Name == name && v.Origin == config.FromFlag })
 }
 
-// claim starts a node on the repo or, if a daemon has the repo, returns a client
-// of that. While another command has the repo, it waits.
-func (a *app) claim(ctx context.Context, dir repo.Dir, cfg node.Config) (*node.Node, *control.Client, error) {
-	started, announced := time.Now(), false
-	for {
-		n, err := node.New(cfg)
-		if err == nil {
-			_ = os.Remove(dir.API()) // a daemon that was killed leaves it behind
-		}
-		if !errors.Is(err, node.ErrLocked) {
-			return n, nil, err
-		}
-		find, cancel := context.WithTimeout(ctx, findTimeout)
-		client, id, err := control.Find(find, dir)
-		cancel()
-		if err == nil {
-			return nil, client, a.checkDaemon(id)
-		}
-		if _, refused := errors.AsType[*control.Error](err); refused {
-			return nil, nil, err
-		}
-		if !announced && time.Since(started) > quietWait {
-			announced = true
-			a.note("waiting for another tswap command to finish with %s", dir)
-		}
-		select {
-		case <-time.After(lockPoll):
-		case <-ctx.Done():
-			return nil, nil, ctx.Err()
-		}
-	}
-}
-
-// checkDaemon says which of the flags the running daemon will not heed.
-func (a *app) checkDaemon(daemon control.Identity) error {
-	if a.settings.Node.Network == node.Private && daemon.Network != node.Private {
+// checkDaemon warns of each flag that the running daemon will ignore. It fails if the
+// user asked for a private network and the daemon is on the public one.
+func (a *app) checkDaemon(running control.Identity) error {
+	if a.settings.Node.Network == node.Private && running.Network != node.Private {
 		return fmt.Errorf("the network is set to private, but the daemon on %s is on the public one; restart it, or use another --repo", a.settings.Node.Repo)
 	}
 	for _, v := range a.values {
 		perCall := v.Key.Name == "timeout" || v.Key.Name == "profile"
-		agrees := v.Key.Name == "network" && daemon.Network == a.settings.Node.Network
+		agrees := v.Key.Name == "network" && running.Network == a.settings.Node.Network
 		if v.Origin == config.FromFlag && !perCall && !agrees {
 			a.note("warning: --%s has no effect: the running daemon keeps the setting that it started with", v.Key.Flag)
 		}
@@ -139,7 +109,8 @@ func (a *app) fetchFlags(cmd *cobra.Command) func() node.FetchOptions {
 	addSettings(flags, "timeout", "peers", "listen", "download_limit", "upload_limit", "strategy")
 	routingFlags(cmd)
 	return func() node.FetchOptions {
-		o.Timeout, o.Priority = a.settings.Timeout, &priority
+		o.Timeout = a.settings.Timeout
+		o.Priority = &priority
 		return o
 	}
 }

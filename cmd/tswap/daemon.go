@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/daemon"
 )
 
 func (a *app) daemon() *cobra.Command {
@@ -37,41 +38,41 @@ it. It prints a line that begins with "ready" once it can be reached.`,
 		},
 	}
 	daemonFlags(cmd)
+	showFirst(cmd, "network", "listen", "peer", "http", "upload-limit")
 	return cmd
 }
 
+// daemonFlags adds the settings of a node that serves.
 func daemonFlags(cmd *cobra.Command) {
-	addSettings(cmd.Flags(), "listen", "peers", "http", "http_fetch", "upload_limit", "download_limit", "stranger_limit", "strategy", "request_timeout", "storage_limit")
-	networkFlags(cmd)
-	doorFlags(cmd)
+	addSettings(cmd.Flags(), "listen", "peers", "allow", "advertise", "relays", "relay_server")
+	addSettings(cmd.Flags(), "port_mapping", "mdns", "announce")
+	routingFlags(cmd)
+	addSettings(cmd.Flags(), "upload_limit", "download_limit", "stranger_limit", "storage_limit", "strategy", "request_timeout")
+	addSettings(cmd.Flags(), "http", "http_fetch")
+	addSettings(cmd.Flags(), "serve", "door_host", "door_cert", "door_key", "webhook", "pipestream_limits")
 }
 
 // serve calls start with a client of the repo's daemon. If none was running, this
-// process becomes it, and own is set: it then serves until it is interrupted,
-// which is its proper end.
+// process becomes the daemon and own is true. It then serves until it is interrupted,
+// which is not an error.
 func (a *app) serve(cmd *cobra.Command, start func(ctx context.Context, c *control.Client, own bool) error) error {
-	dir, err := a.load(cmd)
-	if err != nil {
+	if _, err := a.load(cmd); err != nil {
 		return err
 	}
-	ctx, cfg := cmd.Context(), a.settings.Node
+	ctx := cmd.Context()
+	cfg := a.settings.Node
 	cfg.Log = a.logger(slog.LevelInfo)
-	n, client, err := a.claim(ctx, dir, cfg)
+	o := daemon.Options{HTTP: a.settings.HTTP, HeldOnly: a.settings.HTTPHeldOnly, Timeout: a.settings.Timeout, Doors: a.settings.Doors}
+	conn, err := daemon.Start(ctx, cfg, o, a.noteWaiting)
 	if err != nil {
 		return err
 	}
-	if n == nil {
-		return start(ctx, client, false)
-	}
-	server, err := control.Listen(n, control.Options{HTTP: a.settings.HTTP, HeldOnly: a.settings.HTTPHeldOnly, Timeout: a.settings.Timeout, Doors: a.settings.Doors})
-	if err != nil {
+	return a.use(conn, func() error {
+		own := conn.Other == nil
+		err := start(ctx, conn.Client, own)
+		if err == nil && own {
+			<-ctx.Done()
+		}
 		return err
-	}
-	if err = start(ctx, server.Client(), true); err == nil {
-		<-ctx.Done()
-	}
-	if closeErr := server.Close(); err == nil {
-		err = closeErr
-	}
-	return err
+	})
 }

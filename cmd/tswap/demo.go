@@ -1,18 +1,13 @@
 package main
 
 import (
-	"bytes"
 	"context"
-	"crypto/sha256"
-	"errors"
-	"fmt"
-	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
 
+	"github.com/tensorswap/tswap/cmd/tswap/internal/demo"
 	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/node"
 )
@@ -42,7 +37,7 @@ your settings, and removes all that it writes.`,
 				source = args[0]
 			} else {
 				a.note("generating a BF16 model of %s", size(int64(modelSize)))
-				if err := generate(cmd.Context(), source, int64(modelSize)); err != nil {
+				if err := demo.Generate(cmd.Context(), source, int64(modelSize)); err != nil {
 					return err
 				}
 			}
@@ -53,32 +48,17 @@ your settings, and removes all that it writes.`,
 	return cmd
 }
 
-func generate(ctx context.Context, path string, size int64) error {
-	f, err := os.Create(path)
+func (a *app) runDemo(ctx context.Context, dir, source string) error {
+	seeder, err := demo.StartNode(filepath.Join(dir, "repo0"))
 	if err != nil {
 		return err
 	}
-	defer f.Close()
-	defer context.AfterFunc(ctx, func() { _ = f.Close() })()
-	if err := synth.Stream(f, synth.Spec{Size: size, Seed: 1}); err != nil {
+	defer seeder.Close()
+	fetcher, err := demo.StartNode(filepath.Join(dir, "repo1"))
+	if err != nil {
 		return err
 	}
-	return f.Sync() // or the fetch's own sync would wait for this file too
-}
-
-func (a *app) runDemo(ctx context.Context, dir, source string) error {
-	var nodes [2]*node.Node
-	for i := range nodes {
-		n, err := node.New(node.Config{
-			Repo: filepath.Join(dir, fmt.Sprint("repo", i)), Network: node.Private, Listen: []string{"/ip4/127.0.0.1/tcp/0"},
-		})
-		if err != nil {
-			return err
-		}
-		defer n.Close()
-		nodes[i] = n
-	}
-	seeder, fetcher := nodes[0], nodes[1]
+	defer fetcher.Close()
 
 	added, err := withProgress(a, false, false, func(show func(node.Progress)) (node.Added, error) {
 		return seeder.Add(ctx, source, node.AddOptions{InPlace: true, Progress: show})
@@ -98,44 +78,10 @@ func (a *app) runDemo(ctx context.Context, dir, source string) error {
 	if err != nil {
 		return err
 	}
-	if err := compare(ctx, source, got.Path, added.Files); err != nil {
+	if err := demo.Compare(ctx, source, got.Path, added.Files); err != nil {
 		return err
 	}
 	return a.print(got.Transfer, func() error {
 		return a.line("moved %s, verified and synced to disk; the copy is byte-identical", summary(got.Transfer))
 	})
-}
-
-// compare checks a copy of so many files against its source, without the node.
-func compare(ctx context.Context, source, copied string, files int) error {
-	err := filepath.WalkDir(copied, func(path string, d fs.DirEntry, err error) error {
-		if err = errors.Join(err, ctx.Err()); err != nil || d.IsDir() {
-			return err
-		}
-		original := source + path[len(copied):]
-		want, err := hashFile(original)
-		if err != nil {
-			return err
-		}
-		files--
-		if got, err := hashFile(path); err != nil || !bytes.Equal(got, want) {
-			return errors.Join(fmt.Errorf("the copy of %s differs", original), err)
-		}
-		return nil
-	})
-	if err == nil && files != 0 {
-		return fmt.Errorf("the copy of %s has the wrong number of files", source)
-	}
-	return err
-}
-
-func hashFile(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	h := sha256.New()
-	_, err = io.Copy(h, f)
-	return h.Sum(nil), err
 }

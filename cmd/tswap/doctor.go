@@ -22,10 +22,14 @@ It fails if a check does; a warning is no failure.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
 				list, err := control.Doctor.Call(ctx, c, control.None{}, nil)
-				if err == nil {
-					err = a.print(list, func() error {
-						return table(a, "CHECK STATUS DETAIL", list.Checks, func(c node.Check) []string { return []string{c.Name, c.Status, c.Detail} })
-					})
+				if err != nil {
+					return err
+				}
+				err = a.print(list, func() error {
+					return table(a, "CHECK STATUS DETAIL", list.Checks, func(c node.Check) []string { return []string{c.Name, c.Status, c.Detail} })
+				})
+				if err != nil {
+					return err
 				}
 				var failed []string
 				for _, check := range list.Checks {
@@ -33,14 +37,15 @@ It fails if a check does; a warning is no failure.`,
 						failed = append(failed, check.Name)
 					}
 				}
-				if err == nil && len(failed) > 0 {
-					err = fmt.Errorf("%s failed: %s", count(len(failed), "check"), strings.Join(failed, ", "))
+				if len(failed) > 0 {
+					return fmt.Errorf("%s failed: %s", count(len(failed), "check"), strings.Join(failed, ", "))
 				}
-				return err
+				return nil
 			})
 		},
 	}
 	addSettings(cmd.Flags(), "peers")
 	routingFlags(cmd)
+
 	return cmd
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/tensorswap/tswap/node"
 )
 
+// resumes is the afterInterrupt text of a command that can be resumed.
 const resumes = "; the same command goes on from here"
 
 func (a *app) get() *cobra.Command {
@@ -44,12 +45,16 @@ REF is CID[/path], /ipfs/…, ipfs://… or a gateway URL.`,
 	flags.BoolVarP(&o.Force, "force", "f", false, "overwrite existing files")
 	flags.BoolVarP(&quiet, "quiet", "q", false, "show no progress and no summary")
 	fetching := a.fetchFlags(cmd)
+	showFirst(cmd, "from", "output", "tensor", "include", "base", "network")
+	showAfter(cmd, "Output:", "keep", "force", "quiet")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if o.Output == "-" {
 			return usage("get writes files; `tswap cat` writes to stdout")
 		}
-		if o.Dir, err = absolute("."); err != nil && !filepath.IsAbs(o.Output) {
+		// The working folder is needed only if the output's path is relative.
+		o.Dir, err = absolute(".")
+		if err != nil && !filepath.IsAbs(o.Output) {
 			return err
 		}
 		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
@@ -89,7 +94,8 @@ func summary(t node.Transfer) string {
 	return text
 }
 
-// absolute returns a path as a daemon must be given it.
+// absolute returns a path in the form that a daemon needs: absolute, since its working
+// folder is another, and UTF-8, since it travels as JSON.
 func absolute(path string) (string, error) {
 	abs, err := filepath.Abs(path)
 	if err == nil && !utf8.ValidString(abs) {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -45,12 +44,11 @@ func (a *app) gradientSend() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				return a.print(sent, func() (err error) {
-					for _, r := range sent.Recipients {
-						err = errors.Join(err, a.line("%s has %s (%s), %d of them new", r.ID, count(sent.Tensors, "gradient"), size(sent.Bytes), r.Stored))
-					}
-					return err
-				})
+				var lines []string
+				for _, r := range sent.Recipients {
+					lines = append(lines, fmt.Sprintf("%s has %s (%s), %d of them new", r.ID, count(sent.Tensors, "gradient"), size(sent.Bytes), r.Stored))
+				}
+				return a.print(sent, func() error { return a.lines(lines) })
 			})
 		},
 	}
@@ -86,7 +84,11 @@ func (a *app) gradientList() *cobra.Command {
 		Example: `  tswap gradient ls`,
 		Args:    takes("[ROUND]"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.contributionsOf(cmd, control.GradientList, control.RoundRequest{Round: append(args, "")[0]})
+			var request control.RoundRequest
+			if len(args) > 0 {
+				request.Round = args[0]
+			}
+			return a.contributionsOf(cmd, control.GradientList, request)
 		},
 	}
 }

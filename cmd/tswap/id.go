@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
 
@@ -33,16 +32,18 @@ func (a *app) id() *cobra.Command {
 }
 
 func (a *app) printIdentity(id control.Identity) error {
-	err := errors.Join(a.line("id       %s", id.ID), a.line("network  %s", id.Network))
+	lines := []string{"id       " + id.ID, "network  " + string(id.Network)}
 	for _, addr := range id.Addrs {
-		err = errors.Join(err, a.line("address  %s", addr))
+		lines = append(lines, "address  "+addr)
 	}
 	if id.HTTP == "" {
+		err := a.lines(lines)
 		a.note("%s", id.ShareCaveat)
 		return err
 	}
 	for _, protocol := range slices.Sorted(maps.Keys(id.Endpoints)) {
-		err = errors.Join(err, a.line("door     %s", id.Endpoints[protocol]))
+		lines = append(lines, "door     "+id.Endpoints[protocol])
 	}
-	return errors.Join(err, a.line("http     %s", id.HTTP), a.line("status   %s", id.Status))
+	lines = append(lines, "http     "+id.HTTP, "status   "+id.Status)
+	return a.lines(lines)
 }

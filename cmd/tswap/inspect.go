@@ -35,7 +35,8 @@ func (a *app) inspect() *cobra.Command {
 }
 
 func (a *app) printTensors(found node.Inspection) error {
-	heading, several := "NAME DTYPE SHAPE SIZE", len(found.Files) > 1
+	heading := "NAME DTYPE SHAPE SIZE"
+	several := len(found.Files) > 1
 	if several {
 		heading += " FILE"
 	}

@@ -12,6 +12,8 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/spf13/cobra"
+
 	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
 	"github.com/tensorswap/tswap/node"
 )
@@ -35,27 +37,37 @@ func run() int {
 
 	a := &app{stdout: os.Stdout, stderr: os.Stderr}
 	cmd, err := a.root().ExecuteContextC(ctx)
-	_, misused := errors.AsType[usageError](err)
-	_, badValue := errors.AsType[config.ValueError](err)
-	code := exitFailed
-	switch {
-	case err == nil:
+	if err == nil {
 		return 0
-	case ctx.Err() != nil:
-		code, err = exitInterrupted, errors.New("interrupted"+cmd.Annotations[afterInterrupt])
-	case misused || !a.started:
-		code, err = exitUsage, fmt.Errorf("%s; see `%s --help`", strings.Join(strings.Fields(err.Error()), " "), cmd.CommandPath())
-	case badValue || errors.Is(err, node.ErrInvalid):
-		code = exitUsage
 	}
-	a.note("tswap: %v", err)
+	code, message := a.failure(ctx, cmd, err)
+	a.note("tswap: %s", message)
 	return code
 }
 
-// afterInterrupt is the annotation for what a command adds to "interrupted".
+// failure returns the exit code and the message for a command's error. No other place
+// chooses an exit code.
+func (a *app) failure(ctx context.Context, cmd *cobra.Command, err error) (code int, message string) {
+	_, misused := errors.AsType[usageError](err)
+	_, badValue := errors.AsType[config.ValueError](err)
+	switch {
+	case ctx.Err() != nil:
+		return exitInterrupted, "interrupted" + cmd.Annotations[afterInterrupt]
+	case misused || !a.started:
+		oneLine := strings.Join(strings.Fields(err.Error()), " ")
+		return exitUsage, fmt.Sprintf("%s; see `%s --help`", oneLine, cmd.CommandPath())
+	case badValue || errors.Is(err, node.ErrInvalid):
+		return exitUsage, err.Error()
+	default:
+		return exitFailed, err.Error()
+	}
+}
+
+// afterInterrupt is the key of a command's annotation that holds the text to print
+// after "interrupted".
 const afterInterrupt = "after-interrupt"
 
-// usageError is a command line that makes no sense.
+// usageError is a mistake in the command line.
 type usageError struct{ error }
 
 func usage(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }

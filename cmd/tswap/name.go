@@ -45,13 +45,15 @@ alive; without one the network forgets it after 48 hours.`,
 	return cmd
 }
 
-// nameCommand completes a command that takes a ref to the network, and fetches no block.
+// nameCommand adds the argument and the flags that publish and resolve share. Both
+// need the network, and neither fetches a block.
 func (a *app) nameCommand(cmd *cobra.Command, run func(context.Context, *control.Client, control.RefRequest) error) *cobra.Command {
 	var request control.RefRequest
 	cmd.Args = takes("REF")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
-			request.Ref, request.Timeout = args[0], a.settings.Timeout
+			request.Ref = args[0]
+			request.Timeout = a.settings.Timeout
 			return run(ctx, c, request)
 		})
 	}

@@ -3,6 +3,8 @@ package main
 import (
 	"encoding/json"
 	"fmt"
+	"io"
+	"os"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -10,10 +12,11 @@ import (
 	"unicode"
 
 	"github.com/dustin/go-humanize"
+	"golang.org/x/term"
 )
 
-// printable escapes whatever in s could steer a terminal or break a line. Names
-// come from strangers.
+// printable escapes whatever in s could control a terminal or break a line. It is
+// needed because the names of files, tensors and pins come from strangers.
 func printable(s string) string {
 	var b strings.Builder
 	for _, r := range s {
@@ -42,6 +45,16 @@ func (a *app) warn(warnings []string) {
 func (a *app) line(format string, args ...any) error {
 	_, err := fmt.Fprintln(a.stdout, printable(fmt.Sprintf(format, args...)))
 	return err
+}
+
+// lines prints each text as a line on stdout, and stops at the first error.
+func (a *app) lines(texts []string) error {
+	for _, text := range texts {
+		if err := a.line("%s", text); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // print prints result as JSON if that was asked for, and otherwise calls plain.
@@ -90,4 +103,9 @@ func count(n int, noun string) string {
 		return "1 " + noun
 	}
 	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+func isTerminal(w io.Writer) bool {
+	f, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(f.Fd()))
 }

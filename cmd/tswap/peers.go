@@ -52,16 +52,19 @@ func (a *app) peers() *cobra.Command {
 }
 
 func peerRow(p node.Peer) []string {
-	state, note := string(p.State), p.LastError
+	state := string(p.State)
+	note := p.LastError
 	switch {
 	case p.BanReason != "":
-		state, note = "banned", fmt.Sprintf("for %v more: %s", time.Until(p.BannedUntil).Round(time.Second), p.BanReason)
+		state = "banned"
+		note = fmt.Sprintf("for %v more: %s", time.Until(p.BannedUntil).Round(time.Second), p.BanReason)
 	case p.Partitioned:
 		state = "partitioned"
 	case p.Throttled > 0:
 		note = "held to " + rate(float64(p.Throttled)) + " by stranger_limit"
 	}
-	latency, speed := "-", "-"
+	latency := "-"
+	speed := "-"
 	if p.Latency > 0 {
 		latency = p.Latency.Round(100 * time.Microsecond).String()
 	}

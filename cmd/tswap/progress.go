@@ -5,11 +5,11 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/vbauerster/mpb/v8"
 	"github.com/vbauerster/mpb/v8/decor"
-	"golang.org/x/term"
 
 	"github.com/tensorswap/tswap/node"
 )
@@ -17,14 +17,18 @@ import (
 const (
 	// rateWindow is how far back the rate looks.
 	rateWindow = 5 * time.Second
-	// Off a terminal, lines come at intervals that double between these.
-	firstLine, longestGap = time.Second, 15 * time.Second
+	// refreshInterval is how often a bar is drawn.
+	refreshInterval = 100 * time.Millisecond
+	// Without a terminal, progress is printed as lines. The gap between them starts at
+	// firstGap, and doubles up to longestGap.
+	firstGap   = time.Second
+	longestGap = 15 * time.Second
 )
 
 // progress shows how far a call has got: a bar on a terminal, else plain lines.
 type progress struct {
-	a       *app
-	fetches bool // whether peers are worth showing
+	a         *app
+	showPeers bool
 
 	bars *mpb.Progress
 	bar  *mpb.Bar
@@ -32,9 +36,9 @@ type progress struct {
 	gap      time.Duration
 	nextLine time.Time
 	samples  []sample
-	noted    string
+	lastNote string
 
-	mu   sync.Mutex
+	mu   sync.Mutex // guards text, which the bar's goroutine reads
 	text string
 }
 
@@ -43,14 +47,14 @@ type sample struct {
 	done int64
 }
 
-// withProgress calls do with a function that shows progress, unless quiet.
-func withProgress[T any](a *app, quiet, fetches bool, do func(func(node.Progress)) (T, error)) (T, error) {
+// withProgress calls do with a function that shows progress, or with nil if quiet.
+func withProgress[T any](a *app, quiet, showPeers bool, do func(func(node.Progress)) (T, error)) (T, error) {
 	if quiet {
 		return do(nil)
 	}
-	p := &progress{a: a, fetches: fetches, gap: firstLine, nextLine: time.Now().Add(firstLine)}
-	if f, ok := a.stderr.(*os.File); ok && term.IsTerminal(int(f.Fd())) && os.Getenv("TERM") != "dumb" {
-		p.bars = mpb.New(mpb.WithOutput(f), mpb.WithRefreshRate(100*time.Millisecond))
+	p := &progress{a: a, showPeers: showPeers, gap: firstGap, nextLine: time.Now().Add(firstGap)}
+	if isTerminal(a.stderr) && os.Getenv("TERM") != "dumb" {
+		p.bars = mpb.New(mpb.WithOutput(a.stderr), mpb.WithRefreshRate(refreshInterval))
 		p.bar = p.bars.AddBar(0, mpb.BarRemoveOnComplete(), mpb.BarWidth(32), mpb.AppendDecorators(decor.Any(p.status)))
 		defer func() {
 			p.bar.Abort(true)
@@ -68,14 +72,14 @@ func (p *progress) status(decor.Statistics) string {
 
 func (p *progress) update(now node.Progress) {
 	text := p.describe(now, time.Now())
-	if now.Note != p.noted && now.Note != "" {
+	if now.Note != p.lastNote && now.Note != "" {
 		if p.bars != nil {
 			fmt.Fprintln(p.bars, printable(now.Note))
 		} else {
 			p.a.note("%s", now.Note)
 		}
 	}
-	p.noted = now.Note
+	p.lastNote = now.Note
 	if p.bar != nil {
 		p.mu.Lock()
 		p.text = text
@@ -89,6 +93,7 @@ func (p *progress) update(now node.Progress) {
 	}
 }
 
+// describe records a sample, and returns the bytes done, the rate and the time left.
 func (p *progress) describe(now node.Progress, at time.Time) string {
 	for len(p.samples) > 1 && at.Sub(p.samples[1].at) > rateWindow {
 		p.samples = p.samples[1:]
@@ -106,8 +111,39 @@ func (p *progress) describe(now node.Progress, at time.Time) string {
 			parts = append(parts, (time.Duration(left)*time.Second).String()+" left")
 		}
 	}
-	if p.fetches {
+	if p.showPeers {
 		parts = append(parts, count(now.Peers, "peer"))
 	}
 	return strings.Join(parts, ", ")
+}
+
+// byteCounter counts the bytes of a job that reports no progress of its own.
+type byteCounter struct {
+	done  atomic.Int64
+	total int64
+}
+
+func (c *byteCounter) Write(p []byte) (int, error) {
+	c.done.Add(int64(len(p)))
+	return len(p), nil
+}
+
+// showWhile runs do, and shows the count as progress until it returns.
+func (c *byteCounter) showWhile(a *app, quiet bool, do func() error) error {
+	_, err := withProgress(a, quiet, false, func(show func(node.Progress)) (struct{}, error) {
+		ended := make(chan error, 1)
+		go func() { ended <- do() }()
+		ticks := time.Tick(refreshInterval)
+		for {
+			select {
+			case err := <-ended:
+				return struct{}{}, err
+			case <-ticks:
+				if show != nil {
+					show(node.Progress{Done: c.done.Load(), Total: c.total})
+				}
+			}
+		}
+	})
+	return err
 }

@@ -5,13 +5,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/cmd/tswap/internal/doors"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door/transfer"
 	"github.com/tensorswap/tswap/node"
 )
 
 func (a *app) pull() *cobra.Command {
 	var (
-		o     doors.PullOptions
+		o     transfer.PullOptions
 		quiet bool
 	)
 	cmd := &cobra.Command{
@@ -20,16 +21,20 @@ func (a *app) pull() *cobra.Command {
 		Long: `Fetch a file, a folder or some tensors through a door. That node finds and verifies
 the content, and this side trusts it. URL is one of the endpoints that "tswap id"
 prints there, and TSWAP_TOKEN holds a token from "tswap token create". This side
-needs no repo and runs no node.`,
+needs no repo and runs no node.
+
+` + aboutDoors,
 		Example: `  TSWAP_TOKEN=tswap_… tswap pull 'aqueduct://192.0.2.1:4751#sha256=…' CID -o ./model`,
 		Args:    takes("URL", "REF"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if _, err := a.load(cmd); err != nil {
 				return err
 			}
-			pulled, err := withProgress(a, quiet, false, func(show func(node.Progress)) (doors.Pulled, error) {
-				o.Token, o.Timeout, o.Progress = os.Getenv(tokenEnv), a.settings.Timeout, show
-				return doors.Pull(cmd.Context(), args[0], args[1], o)
+			pulled, err := withProgress(a, quiet, false, func(show func(node.Progress)) (transfer.Pulled, error) {
+				o.Token = os.Getenv(tokenEnv)
+				o.Timeout = a.settings.Timeout
+				o.Progress = show
+				return door.Pull(cmd.Context(), args[0], args[1], o)
 			})
 			if err != nil {
 				return err

@@ -5,7 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/cmd/tswap/internal/doors"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door/transfer"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -24,7 +25,9 @@ func (a *app) push() *cobra.Command {
 		Long: `Send a file or folder to a node, which pins it under the CID that add would give.
 URL is one of the endpoints that "tswap id --json" prints on that node, and
 TSWAP_TOKEN holds a token from "tswap token create --scope write" there. This
-side needs no repo and runs no node.`,
+side needs no repo and runs no node.
+
+` + aboutDoors,
 		Example:     `  TSWAP_TOKEN=tswap_… tswap push ./checkpoint 'pipestream://192.0.2.1:4750#sha256=…'`,
 		Args:        takes("PATH", "URL"),
 		Annotations: map[string]string{afterInterrupt: resumes},
@@ -35,8 +38,8 @@ side needs no repo and runs no node.`,
 			if _, err := a.load(cmd); err != nil {
 				return err
 			}
-			pushed, err := withProgress(a, quiet, false, func(show func(node.Progress)) (doors.Pushed, error) {
-				return doors.Push(cmd.Context(), args[0], args[1], doors.PushOptions{
+			pushed, err := withProgress(a, quiet, false, func(show func(node.Progress)) (transfer.Pushed, error) {
+				return door.Push(cmd.Context(), args[0], args[1], transfer.PushOptions{
 					Token: os.Getenv(tokenEnv), Profile: a.settings.Profile, Hidden: o.Hidden, Name: o.Name,
 					Timeout: a.settings.Timeout, Progress: show,
 				})

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"log"
@@ -13,10 +12,8 @@ import (
 	golog "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/gologshim"
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
-	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/internal/version"
 )
 
@@ -44,7 +41,7 @@ func (a *app) root() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(*cobra.Command, []string) error {
-			// Arguments reach a daemon as JSON, which would mend them in silence.
+			// Arguments reach the node as JSON, which would silently replace invalid bytes.
 			for _, arg := range os.Args[1:] {
 				if !utf8.ValidString(arg) {
 					return usage("the argument %q is not UTF-8", arg)
@@ -57,6 +54,7 @@ func (a *app) root() *cobra.Command {
 	}
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
+	groupFlagsInHelp(root)
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.repo, "repo", "", "the `DIR` that holds the node's identity and blocks (default ~/.tswap)")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
@@ -69,9 +67,9 @@ func (a *app) root() *cobra.Command {
 	}{
 		{"Move models:", []*cobra.Command{a.demo(), a.share(), a.get(), a.add(), a.gradient()}},
 		{"Look inside:", []*cobra.Command{a.ls(), a.inspect(), a.cat()}},
-		{"Keep models:", a.storeCommands()},
-		{"Join a swarm:", a.networkCommands()},
-		{"Use a door:", a.doorCommands()},
+		{"Keep models:", []*cobra.Command{a.pin(), a.gc(), a.verify(), a.stats(), a.car()}},
+		{"Join a swarm:", []*cobra.Command{a.id(), a.peers(), a.name(), a.swarmKey(), a.doctor()}},
+		{"Use a door (a listener through which a program without libp2p pushes or pulls a\nmodel, with a token):", []*cobra.Command{a.push(), a.pull(), a.token(), a.entities()}},
 		{"Run a node:", []*cobra.Command{a.daemon(), a.sessions(), a.config(), a.version()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
@@ -83,67 +81,6 @@ func (a *app) root() *cobra.Command {
 	return root
 }
 
-// setting is the value of a flag that overrides a config key.
-type setting struct {
-	key    config.Key
-	values []string
-}
-
-func (s *setting) Type() string { return "string" }
-
-func (s *setting) String() string { return cmp.Or(strings.Join(s.values, ","), s.key.Default) }
-
-func (s *setting) Set(value string) error {
-	if !s.key.List {
-		s.values = nil
-	}
-	s.values = append(s.values, value)
-	return nil
-}
-
-// addSettings adds the flags of the named config keys.
-func addSettings(flags *pflag.FlagSet, names ...string) {
-	for _, name := range names {
-		key, err := config.Find(name)
-		if err != nil {
-			panic(err)
-		}
-		help := key.Help
-		if key.List {
-			help += "; may be repeated"
-		}
-		if flag := flags.VarPF(&setting{key: key}, key.Flag, "", help); key.Default == "true" || key.Default == "false" {
-			flag.NoOptDefVal = "true"
-		}
-	}
-}
-
-func (a *app) repoDir() (repo.Dir, error) {
-	if dir := cmp.Or(a.repo, os.Getenv("TSWAP_REPO")); dir != "" {
-		return repo.Dir(dir), nil
-	}
-	return repo.Default()
-}
-
-// load reads the settings from the file, the environment and cmd's flags.
-func (a *app) load(cmd *cobra.Command) (repo.Dir, error) {
-	dir, err := a.repoDir()
-	if err != nil {
-		return "", err
-	}
-	flags := make(map[string][]string)
-	cmd.Flags().Visit(func(f *pflag.Flag) {
-		if s, ok := f.Value.(*setting); ok {
-			flags[f.Name] = s.values
-		}
-	})
-	if a.settings, a.values, err = config.Load(dir.Config(), flags); err != nil {
-		return "", err
-	}
-	a.settings.Node.Repo = string(dir)
-	return dir, nil
-}
-
 // logger logs from level up, or everything with --verbose.
 func (a *app) logger(level slog.Level) *slog.Logger {
 	if a.verbose {
@@ -152,8 +89,8 @@ func (a *app) logger(level slog.Level) *slog.Logger {
 	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: level}))
 }
 
-// routeLibraryLogs keeps what libp2p and boxo log, which is mostly the ordinary
-// churn of a network, for --verbose.
+// routeLibraryLogs hides what libp2p and boxo log, unless --verbose is set. It is
+// mostly the ordinary coming and going of peers.
 func (a *app) routeLibraryLogs() {
 	if a.verbose {
 		gologshim.SetDefaultHandler(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))

@@ -58,7 +58,10 @@ func scriptField(ts *testscript.TestScript, _ bool, args []string) {
 	for step := range strings.SplitSeq(args[1], ".") {
 		if i, err := strconv.Atoi(step); err == nil {
 			value = value.([]any)[i]
-		} else if value = value.(map[string]any)[step]; value == nil {
+			continue
+		}
+		value = value.(map[string]any)[step]
+		if value == nil {
 			ts.Fatalf("there is no %s", args[1])
 		}
 	}
@@ -75,7 +78,8 @@ func exitCode(err error) int {
 // exits CODE PATTERN ARGS... runs tswap, which must say one matching line on
 // stderr, nothing on stdout, and exit with CODE.
 func scriptExits(ts *testscript.TestScript, _ bool, args []string) {
-	code, stderr := exitCode(ts.Exec("tswap", args[2:]...)), ts.ReadFile("stderr")
+	code := exitCode(ts.Exec("tswap", args[2:]...))
+	stderr := ts.ReadFile("stderr")
 	if strconv.Itoa(code) != args[0] || strings.Count(stderr, "\n") != 1 || !regexp.MustCompile(args[1]).MatchString(stderr) || ts.ReadFile("stdout") != "" {
 		ts.Fatalf("exit code %d, stderr %q", code, stderr)
 	}
@@ -102,8 +106,14 @@ func scriptStart(ts *testscript.TestScript, _ bool, args []string) {
 		*to = f
 	}
 	ts.Check(p.Start())
-	go func() { _ = p.Wait(); close(p.done) }()
-	ts.Defer(func() { _ = p.Process.Kill(); <-p.done })
+	go func() {
+		_ = p.Wait()
+		close(p.done)
+	}()
+	ts.Defer(func() {
+		_ = p.Process.Kill()
+		<-p.done
+	})
 	ts.Value(processes{}).(map[string]*process)[args[0]] = p
 }
 
@@ -117,7 +127,8 @@ func scriptEnds(ts *testscript.TestScript, _ bool, args []string) {
 	if len(args) > 2 {
 		ts.Check(p.Process.Signal(map[string]os.Signal{"INT": os.Interrupt, "KILL": os.Kill}[args[2]]))
 	}
-	if <-p.done; strconv.Itoa(p.ProcessState.ExitCode()) != args[1] {
+	<-p.done
+	if strconv.Itoa(p.ProcessState.ExitCode()) != args[1] {
 		ts.Fatalf("exit code %d; stderr: %s", p.ProcessState.ExitCode(), ts.ReadFile(args[0]+".err"))
 	}
 }
@@ -132,7 +143,8 @@ func scriptPaste(ts *testscript.TestScript, _ bool, args []string) {
 func scriptBelow(ts *testscript.TestScript, _ bool, args []string) {
 	a, errA := config.ParseSize(args[0])
 	b, errB := config.ParseSize(args[1])
-	if ts.Check(errors.Join(errA, errB)); a >= b {
+	ts.Check(errors.Join(errA, errB))
+	if a >= b {
 		ts.Fatalf("%d is not below %d", a, b)
 	}
 }

@@ -39,15 +39,17 @@ func (a *app) sessions() *cobra.Command {
 	}
 	cmd.AddCommand(
 		&cobra.Command{Use: "ls", Short: "List the fetches that run, and the last few that ended", Example: "  tswap sessions ls --json", Args: takes(), RunE: list},
-		a.control("pause", "paused", "Stop a fetch from asking for more", control.Pause),
-		a.control("resume", "resumed", "Let a paused fetch go on", control.Resume),
-		a.control("cancel", "cancelled", "End a fetch, keeping what has arrived", control.Cancel),
+		a.sessionAction("pause", "paused", "Stop a fetch from asking for more", control.Pause),
+		a.sessionAction("resume", "resumed", "Let a paused fetch go on", control.Resume),
+		a.sessionAction("cancel", "cancelled", "End a fetch, keeping what has arrived", control.Cancel),
 		a.watch(),
 	)
 	return cmd
 }
 
-func (a *app) control(verb, done, short string, op control.Op[control.SessionRequest, control.None, control.None]) *cobra.Command {
+// sessionAction returns the command that applies op to one session. done is the verb's
+// past tense, for the line that it prints.
+func (a *app) sessionAction(verb, done, short string, op control.Op[control.SessionRequest, control.None, control.None]) *cobra.Command {
 	return &cobra.Command{
 		Use:     verb + " ID",
 		Short:   short,

@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// reachPatience is how long after its start a node may take to find a relay or
-	// map a port, before share makes do with its local addresses.
-	reachPatience = 5 * time.Second
-	reachPoll     = 100 * time.Millisecond
+	// publicAddrWait is how long after its start a node may take to find a relay or
+	// map a port. After that, share prints its local addresses.
+	publicAddrWait = 5 * time.Second
+	publicAddrPoll = 100 * time.Millisecond
 )
 
 func (a *app) share() *cobra.Command {
@@ -38,7 +38,7 @@ another machine. It serves until Ctrl-C; if a daemon is running, that serves ins
 				if err != nil {
 					return err
 				}
-				id, err := a.awaitReach(ctx, c, own, started)
+				id, err := a.awaitPublicAddr(ctx, c, own, started)
 				if err != nil {
 					return err
 				}
@@ -61,22 +61,27 @@ another machine. It serves until Ctrl-C; if a daemon is running, that serves ins
 	}
 	importFlags(cmd, &o)
 	daemonFlags(cmd)
+	showFirst(cmd, "network", "allow", "upload-limit", "hidden")
+	showAfter(cmd, "Import:", "name", "profile")
 	return cmd
 }
 
-// awaitReach returns the node's identity. If the node is this command's own, and
-// may yet get an address that works from afar, it first gives that a moment.
-func (a *app) awaitReach(ctx context.Context, c *control.Client, own bool, started time.Time) (control.Identity, error) {
+// awaitPublicAddr returns the node's identity. If this command has just started the
+// node, and it may yet get a public address, it first waits a little for one.
+func (a *app) awaitPublicAddr(ctx context.Context, c *control.Client, own bool, started time.Time) (control.Identity, error) {
 	for first := true; ; first = false {
 		id, err := control.ID.Call(ctx, c, control.None{}, nil)
-		seeking := own && (id.Network == node.Public || len(a.settings.Node.Relays) > 0) && !address.AllLoopback(id.ShareAddrs)
-		if err != nil || !seeking || address.AnyPublic(id.ShareAddrs) || time.Since(started) > reachPatience {
+		if err != nil {
 			return id, err
+		}
+		mayGetOne := (id.Network == node.Public || len(a.settings.Node.Relays) > 0) && !address.AllLoopback(id.ShareAddrs)
+		if !own || !mayGetOne || address.AnyPublic(id.ShareAddrs) || time.Since(started) > publicAddrWait {
+			return id, nil
 		}
 		if first {
 			a.note("looking for an address that works beyond the local network")
 		}
-		time.Sleep(reachPoll)
+		time.Sleep(publicAddrPoll)
 	}
 }
 
@@ -95,8 +100,8 @@ func getLine(cid, path string, id control.Identity) string {
 	return strings.Join(words, " ")
 }
 
-// plainName returns a name that needs no quotes in any shell: the other machine's
-// is unknown, and they disagree on quoting.
+// plainName returns a name that needs no quotes in any shell. The other machine's shell
+// is unknown, and shells disagree on quoting.
 func plainName(name string) string {
 	plain := strings.Map(func(r rune) rune {
 		if unicode.IsLetter(r) || unicode.IsDigit(r) || unicode.IsMark(r) || strings.ContainsRune("._-+", r) {
@@ -104,7 +109,8 @@ func plainName(name string) string {
 		}
 		return '_'
 	}, name)
-	if plain = strings.TrimLeft(plain, "-."); plain == "" {
+	plain = strings.TrimLeft(plain, "-.")
+	if plain == "" {
 		return "model"
 	}
 	return plain

@@ -70,7 +70,8 @@ func scriptFlip(ts *testscript.TestScript, _ bool, args []string) {
 	var data []byte
 	for _, p := range paths {
 		if content := ts.ReadFile(p); len(content) > len(data) {
-			path, data = p, []byte(content)
+			path = p
+			data = []byte(content)
 		}
 	}
 	data[len(data)/2] ^= 1

@@ -1,14 +1,6 @@
 package main
 
-import (
-	"context"
-	"fmt"
-
-	"github.com/spf13/cobra"
-
-	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
-	"github.com/tensorswap/tswap/internal/system/repo"
-)
+import "github.com/spf13/cobra"
 
 func (a *app) swarmKey() *cobra.Command {
 	cmd := &cobra.Command{
@@ -41,22 +33,4 @@ connects only to nodes, tswap or kubo, that have the same one in their repos.`,
 		},
 	})
 	return cmd
-}
-
-// checkExposure comes before content is added. It says, once for each repo, that
-// the content will be public, and refuses if the repo's settings say otherwise.
-func (a *app) checkExposure(ctx context.Context, c *control.Client) error {
-	access, err := control.Access.Call(ctx, c, control.None{}, nil)
-	if err != nil || !access.Exposed {
-		return err
-	}
-	dir := repo.Dir(a.settings.Node.Repo)
-	if key, err := dir.SwarmKey(); key != nil || err != nil || len(a.settings.Node.Allow) > 0 {
-		return fmt.Errorf("a swarm key or an allow-list is set, but the daemon on %s started without it and would serve this to anyone; restart it", dir)
-	}
-	if dir.FirstPublicAdd() {
-		a.note("note: this repo is on the public IPFS network. While it is served, what you add is announced, and anyone can fetch it.")
-		a.note("note: to keep it private, use --network private, and keep strangers out with `tswap swarm-key create` or --allow ID.")
-	}
-	return nil
 }

@@ -7,13 +7,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
-	"github.com/tensorswap/tswap/cmd/tswap/internal/doors"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door/token"
 )
 
 func (a *app) token() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "token",
 		Short: "Choose who may use the doors",
+		Long:  "Make, list and revoke the tokens that open this node's doors.\n\n" + aboutDoors,
 		Example: `  tswap token create --scope write --name trainer
   tswap token ls`,
 		Args: takes(),
@@ -61,7 +62,7 @@ func (a *app) tokenList() *cobra.Command {
 					return err
 				}
 				return a.print(list, func() error {
-					return table(a, "ID SCOPE CREATED NAME", list.Tokens, func(t doors.Token) []string {
+					return table(a, "ID SCOPE CREATED NAME", list.Tokens, func(t token.Token) []string {
 						return []string{t.ID, string(t.Scope), t.Created.Local().Format(time.DateOnly), t.Name}
 					})
 				})

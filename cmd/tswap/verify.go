@@ -34,7 +34,8 @@ file and tensor. The exit code is 1 unless all is whole in the end.
 	fetching := a.fetchFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) > 0 {
-			if request.Ref = args[0]; request.Ref == "" {
+			request.Ref = args[0]
+			if request.Ref == "" {
 				return usage("REF is empty")
 			}
 		}
@@ -53,8 +54,11 @@ file and tensor. The exit code is 1 unless all is whole in the end.
 				return err
 			}
 			a.warn(found.Warnings)
-			if err := a.print(found, func() error { return a.printVerified(found, quiet) }); err != nil || found.Whole {
+			if err := a.print(found, func() error { return a.printVerified(found, quiet) }); err != nil {
 				return err
+			}
+			if found.Whole {
+				return nil
 			}
 			left := count(found.BadBlocks-found.RepairedBlocks, "block")
 			if request.Repair {
@@ -84,7 +88,8 @@ func (a *app) printVerified(found node.Verified, quiet bool) error {
 
 func describeDamage(d node.Damage) string {
 	const shown = 4
-	state, part := "bad", "block "+d.Block
+	state := "bad"
+	part := "block " + d.Block
 	if d.Repaired {
 		state = "repaired"
 	}

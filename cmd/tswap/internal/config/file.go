@@ -83,7 +83,7 @@ func readUnchecked(path string) (*file, error) {
 
 // plainText returns raw as UTF-8 with plain line ends, however an editor saved it.
 func plainText(raw []byte) []byte {
-	// Without a byte-order mark, UTF-16 shows in the NUL beside the first letter.
+	// UTF-16 without a byte-order mark is recognised by the NUL beside its first letter.
 	fallback := unicode.UTF8.NewDecoder()
 	if len(raw) > 1 && raw[0] == 0 {
 		fallback = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
@@ -94,7 +94,7 @@ func plainText(raw []byte) []byte {
 	return bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 }
 
-// parse returns errors that start with their line.
+// parse reads a file's keys and finds the lines of each. Its errors start with "line N".
 func parse(raw []byte) (*file, error) {
 	text := plainText(raw)
 	if err := toml.Unmarshal(text, new(map[string]any)); err != nil {
@@ -107,7 +107,8 @@ func parse(raw []byte) (*file, error) {
 	lineOf := func(n *unstable.Node) int { return bytes.Count(text[:n.Raw.Offset], []byte("\n")) }
 	p := unstable.Parser{KeepComments: true}
 	open := -1 // the entry whose last line is not yet known
-	for p.Reset(text); p.NextExpression(); {
+	p.Reset(text)
+	for p.NextExpression() {
 		start := p.Expression()
 		if start.Kind != unstable.Comment {
 			keys := start.Key()
@@ -115,7 +116,8 @@ func parse(raw []byte) (*file, error) {
 			start = keys.Node()
 		}
 		if open >= 0 {
-			f.entries[open].end, open = lineOf(start), -1
+			f.entries[open].end = lineOf(start)
+			open = -1
 		}
 		if start.Kind == unstable.Comment {
 			continue
@@ -124,8 +126,10 @@ func parse(raw []byte) (*file, error) {
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", lineOf(start)+1, err)
 		}
-		e.first, e.end = lineOf(start), len(f.lines)
-		open, f.entries = len(f.entries), append(f.entries, e)
+		e.first = lineOf(start)
+		e.end = len(f.lines)
+		open = len(f.entries)
+		f.entries = append(f.entries, e)
 	}
 	if err := p.Error(); err != nil {
 		return nil, fmt.Errorf("line %d: %w", len(f.lines), err)
@@ -170,7 +174,7 @@ func (f *file) entry(n *unstable.Node) (e entry, err error) {
 	return e, nil
 }
 
-// Line returns the setting as it would stand in the file.
+// Line returns the setting as it is written in the file.
 func (k Key) Line(values []string) string {
 	quoted := make([]string, len(values))
 	for i, v := range values {
@@ -192,7 +196,8 @@ func Set(path string, k Key, values []string) error {
 	}
 	e, ok := f.find(k)
 	if !ok {
-		e.first, e.end = len(f.lines), len(f.lines)
+		e.first = len(f.lines)
+		e.end = len(f.lines)
 	}
 	for e.end > e.first && strings.TrimSpace(f.lines[e.end-1]) == "" {
 		e.end--
@@ -201,7 +206,9 @@ func Set(path string, k Key, values []string) error {
 	if values != nil {
 		replacement = []string{k.Line(values)}
 	}
-	text := strings.TrimLeft(strings.Join(append(slices.Replace(f.lines, e.first, e.end, replacement...), ""), "\n"), "\n")
+	lines := slices.Replace(f.lines, e.first, e.end, replacement...)
+	text := strings.TrimLeft(strings.Join(lines, "\n")+"\n", "\n")
+	// Write through a symlink, and do not replace it.
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}

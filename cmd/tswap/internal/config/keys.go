@@ -16,7 +16,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/tensorswap/tswap/cmd/tswap/internal/doors"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door"
 	"github.com/tensorswap/tswap/internal/address"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node"
@@ -28,9 +28,9 @@ import (
 type Settings struct {
 	Node node.Config
 	HTTP string
-	// HTTPHeldOnly is nil if it depends on where HTTP is.
+	// HTTPHeldOnly is the opposite of http_fetch. It is nil for "auto".
 	HTTPHeldOnly *bool
-	Doors        doors.Config
+	Doors        door.Config
 	Profile      model.Profile
 	Timeout      time.Duration
 }
@@ -50,7 +50,7 @@ type Key struct {
 // Env returns the name of the key's environment variable.
 func (k Key) Env() string { return "TSWAP_" + strings.ToUpper(k.Name) }
 
-// one makes a key that has a single value.
+// one makes a key that has a single value. parse reads it, and field says where it goes.
 func one[T any](name, fallback, help string, parse func(string) (T, error), field func(*Settings) *T) Key {
 	return Key{Name: name, Flag: strings.ReplaceAll(name, "_", "-"), Help: help, Default: fallback,
 		set: func(s *Settings, values []string) (err error) {
@@ -141,7 +141,7 @@ func parseHeldOnly(fetch string) (*bool, error) {
 
 func parseHostPort(text string) (string, error) {
 	_, port, err := net.SplitHostPort(text)
-	if _, bad := strconv.ParseUint(port, 10, 16); err != nil || bad != nil {
+	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
 		return "", fmt.Errorf("%q is not HOST:PORT, such as 127.0.0.1:8747", text)
 	}
 	return text, nil
@@ -171,7 +171,7 @@ func parseRate(text string) (int64, error) {
 func parseStrangerLimit(text string) (int64, error) {
 	n, err := parseRate(text)
 	if n == 0 {
-		n = -1 // to the node, 0 is the default
+		n = -1 // node.Config takes 0 for the default, and a negative value for no limit
 	}
 	return n, err
 }

@@ -37,15 +37,21 @@ func Load(path string, flags map[string][]string) (Settings, []Value, error) {
 	}
 	var all []Value
 	for _, k := range Keys() {
-		v, where := Value{k, k.split(k.Default), FromDefault}, ""
+		v := Value{k, k.split(k.Default), FromDefault}
+		where := ""
 		if e, ok := file.find(k); ok {
-			v.Values, v.Origin = e.values, FromFile
+			v.Values = e.values
+			v.Origin = FromFile
 		}
 		if text := strings.TrimSpace(os.Getenv(k.Env())); text != "" {
-			v.Values, v.Origin, where = k.split(text), FromEnv, k.Env()
+			v.Values = k.split(text)
+			v.Origin = FromEnv
+			where = k.Env()
 		}
 		if values, ok := flags[k.Flag]; ok {
-			v.Values, v.Origin, where = values, FromFlag, "--"+k.Flag
+			v.Values = values
+			v.Origin = FromFlag
+			where = "--" + k.Flag
 		}
 		if err := k.set(&s, v.Values); err != nil {
 			return s, nil, ValueError{fmt.Errorf("%s: %w", where, err)}
@@ -55,6 +61,7 @@ func Load(path string, flags map[string][]string) (Settings, []Value, error) {
 	return s, all, nil
 }
 
+// split turns a default, or an environment variable's text, into the key's values.
 func (k Key) split(text string) []string {
 	switch {
 	case !k.List:
@@ -65,5 +72,5 @@ func (k Key) split(text string) []string {
 	return strings.Split(text, ",")
 }
 
-// Check reports whether values will do for the key.
+// Check returns an error if the key does not accept values.
 func (k Key) Check(values []string) error { return k.set(new(Settings), values) }

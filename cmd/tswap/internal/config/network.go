@@ -14,10 +14,10 @@ import (
 
 func networkKeys() []Key {
 	return []Key{
-		standard(list("bootstrap", "bootstrap", "the `ADDR` of a peer through which to join the public network; auto is the standard ones, none is none",
+		autoByDefault(list("bootstrap", "bootstrap", "the `ADDR` of a peer through which to join the public network; auto is the standard ones, none is none",
 			func(values []string) ([]peer.AddrInfo, error) { return address.Bootstrap(values, nil) },
 			func(s *Settings) *[]string { return &s.Node.Bootstrap })),
-		standard(list("routers", "router", "the `URL` of a delegated router on the public network; auto is the standard ones, none is none",
+		autoByDefault(list("routers", "router", "the `URL` of a delegated router on the public network; auto is the standard ones, none is none",
 			func(values []string) ([]string, error) { return address.Routers(values, nil) },
 			func(s *Settings) *[]string { return &s.Node.Routers })),
 		list("allow", "allow", "the `ID` of a peer that may exchange blocks; with any, only these and the named peers may",
@@ -41,10 +41,11 @@ func networkKeys() []Key {
 	}
 }
 
-// standard makes a list "auto" until it is set. Set to nothing, it is "none".
-func standard(k Key) Key {
+// autoByDefault gives a list the default "auto", and makes an empty one mean "none".
+func autoByDefault(k Key) Key {
 	set := k.set
-	k.Default, k.set = "auto", func(s *Settings, values []string) error {
+	k.Default = "auto"
+	k.set = func(s *Settings, values []string) error {
 		if len(values) == 0 {
 			values = []string{address.None}
 		}
@@ -53,7 +54,8 @@ func standard(k Key) Key {
 	return k
 }
 
-// parseOff reads true or false, and returns the opposite.
+// parseOff reads true or false, and returns the opposite: the node's fields are all
+// named No….
 func parseOff(text string) (bool, error) {
 	on, err := strconv.ParseBool(text)
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"strconv"
 
+	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -20,13 +21,13 @@ func (carImportRoute) route(s *Server) (string, http.HandlerFunc) {
 		o, err := importOptions(r.URL.RawQuery)
 		var imported node.Imported
 		if err == nil {
-			imported, err = s.node.ImportCAR(r.Context(), r.Body, o)
+			imported, err = s.Node.ImportCAR(r.Context(), r.Body, o)
 		}
 		if err != nil {
 			fail(w, err)
 			return
 		}
-		// The index of a CARv2 is still to come, and its sender expects to be heard out.
+		// A CARv2 has an index after its blocks. Read it, or the client's upload would fail.
 		_, _ = io.Copy(io.Discard, r.Body)
 		w.Header().Set("Content-Type", "application/x-ndjson")
 		_ = json.NewEncoder(w).Encode(line[None, node.Imported]{Result: &imported})
@@ -47,22 +48,23 @@ func importOptions(query string) (o node.ImportOptions, err error) {
 		}
 	}
 	if err != nil {
-		return o, invalid("bad request: %v", err)
+		return o, errkind.Invalid("bad request: %v", err)
 	}
 	return o, nil
 }
 
 // ImportCAR sends a CAR to the node. A read of r may outlast the call.
 func (c *Client) ImportCAR(ctx context.Context, r io.Reader, o node.ImportOptions) (node.Imported, error) {
-	// The pipe lets the call end while r, which may be a terminal, is silent.
+	// r may be a terminal, whose Read blocks. Reading it through a pipe lets the call
+	// end all the same.
 	body, feed := io.Pipe()
 	defer body.Close()
 	defer context.AfterFunc(ctx, func() { _ = body.Close() })()
-	unread := make(chan error, 1)
+	readErr := make(chan error, 1)
 	go func() {
-		_, err := copyPlain(feed, struct{ io.Reader }{r})
+		_, err := copyLarge(feed, struct{ io.Reader }{r})
 		if err != nil && err != io.ErrClosedPipe { //nolint:errorlint // the pipe's own error is not wrapped
-			unread <- err
+			readErr <- err
 		}
 		feed.CloseWithError(err)
 	}()
@@ -80,8 +82,8 @@ func (c *Client) ImportCAR(ctx context.Context, r io.Reader, o node.ImportOption
 		err = json.NewDecoder(resp.Body).Decode(&l)
 	}
 	switch {
-	case len(unread) > 0:
-		return node.Imported{}, <-unread
+	case len(readErr) > 0:
+		return node.Imported{}, <-readErr
 	case l.Error != nil:
 		return node.Imported{}, l.Error
 	case l.Result == nil:
@@ -103,7 +105,8 @@ func (carExportRoute) route(s *Server) (string, http.HandlerFunc) {
 		w.Header().Set("Content-Type", "application/vnd.ipld.car")
 		w.Header().Set("Trailer", errorTrailer)
 		body := &countingWriter{w: w}
-		switch err := s.node.ExportCAR(r.Context(), in.Ref, body, in.FetchOptions); {
+		err = s.Node.ExportCAR(r.Context(), in.Ref, body, in.FetchOptions)
+		switch {
 		case err == nil:
 		case body.n == 0:
 			w.Header().Del("Trailer")

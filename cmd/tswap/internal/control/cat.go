@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 
+	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -21,21 +22,23 @@ type CatRequest struct {
 	Ref string `json:"ref"`
 	node.FetchOptions
 	Offset int64 `json:"offset,omitempty"`
-	// Length is to the end if nil.
+	// Length is nil to read to the end.
 	Length *int64 `json:"length,omitempty"`
 }
 
+// catRoute answers with a file's bytes. An error that comes after the first of them
+// is sent in errorTrailer.
 type catRoute struct{}
 
 func (catRoute) route(s *Server) (string, http.HandlerFunc) {
 	return "cat", func(w http.ResponseWriter, r *http.Request) {
 		in, err := decode[CatRequest](w, r)
 		if err == nil && (in.Offset < 0 || in.Length != nil && *in.Length < 0) {
-			err = invalid("an offset or a length is negative")
+			err = errkind.Invalid("an offset or a length is negative")
 		}
 		var f *node.File
 		if err == nil {
-			f, err = s.node.Open(r.Context(), in.Ref, in.FetchOptions)
+			f, err = s.Node.Open(r.Context(), in.Ref, in.FetchOptions)
 		}
 		if err != nil {
 			fail(w, err)
@@ -54,7 +57,7 @@ func (catRoute) route(s *Server) (string, http.HandlerFunc) {
 		defer content.Close()
 		w.Header().Set("Content-Type", "application/octet-stream")
 		w.Header().Set("Trailer", errorTrailer)
-		if _, err := copyPlain(w, content); err != nil {
+		if _, err := copyLarge(w, content); err != nil {
 			failInTrailer(w, err)
 		}
 	}
@@ -66,8 +69,9 @@ func failInTrailer(w http.ResponseWriter, err error) {
 	w.Header().Set(errorTrailer, string(text))
 }
 
-// copyPlain hides any ReadFrom, which would copy in small pieces.
-func copyPlain(w io.Writer, r io.Reader) (int64, error) {
+// copyLarge copies in pieces of copySize. It hides any ReadFrom method of w, which
+// would copy in small ones.
+func copyLarge(w io.Writer, r io.Reader) (int64, error) {
 	return io.CopyBuffer(struct{ io.Writer }{w}, r, make([]byte, copySize))
 }
 
@@ -83,7 +87,7 @@ func (c *Client) download(ctx context.Context, route string, in any, w io.Writer
 		return err
 	}
 	defer resp.Body.Close()
-	if _, err := copyPlain(w, fromDaemon{ctx, resp.Body}); err != nil {
+	if _, err := copyLarge(w, daemonBody{ctx, resp.Body}); err != nil {
 		return err
 	}
 	if text := resp.Trailer.Get(errorTrailer); text != "" {
@@ -94,13 +98,14 @@ func (c *Client) download(ctx context.Context, route string, in any, w io.Writer
 	return nil
 }
 
-// fromDaemon tells a broken body from a failed write of it.
-type fromDaemon struct {
+// daemonBody marks errors in reading a response as a lost daemon, so that they differ
+// from errors in writing it out.
+type daemonBody struct {
 	ctx context.Context
 	r   io.Reader
 }
 
-func (d fromDaemon) Read(p []byte) (int, error) {
+func (d daemonBody) Read(p []byte) (int, error) {
 	n, err := d.r.Read(p)
 	if err != nil && err != io.EOF { //nolint:errorlint // a reader ends with io.EOF itself
 		err = lost(d.ctx, err)

@@ -3,8 +3,8 @@ package control
 import (
 	"context"
 
-	"github.com/tensorswap/tswap/cmd/tswap/internal/doors"
-	"github.com/tensorswap/tswap/cmd/tswap/internal/doors/pipedoor"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door/pipestream"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door/token"
 )
 
 func doorRoutes() []route { return []route{TokenCreate, TokenList, TokenRevoke, Entities} }
@@ -12,7 +12,7 @@ func doorRoutes() []route { return []route{TokenCreate, TokenList, TokenRevoke, 
 type (
 	// TokenRequest is for TokenCreate.
 	TokenRequest struct {
-		Scope doors.Scope `json:"scope"`
+		Scope token.Scope `json:"scope"`
 		Name  string      `json:"name,omitempty"`
 	}
 	// RevokeRequest is for TokenRevoke.
@@ -22,31 +22,31 @@ type (
 	}
 	// Documents is from Entities, whose notes are the entities.
 	Documents struct {
-		Documents []pipedoor.Document `json:"documents"`
+		Documents []pipestream.Document `json:"documents"`
 	}
 	// Tokens is from TokenList.
 	Tokens struct {
-		Tokens []doors.Token `json:"tokens"`
+		Tokens []token.Token `json:"tokens"`
 	}
 )
 
 // The ops on the doors.
 var (
-	TokenCreate = Op[TokenRequest, None, doors.NewToken]{"token/create", func(_ context.Context, s *Server, in TokenRequest, _ func(None)) (doors.NewToken, error) {
-		return s.doors.CreateToken(in.Scope, in.Name)
+	TokenCreate = Op[TokenRequest, None, token.Issued]{"token/create", func(_ context.Context, s *Server, in TokenRequest, _ func(None)) (token.Issued, error) {
+		return s.Doors.Tokens.Create(in.Scope, in.Name)
 	}}
 
 	TokenList = Op[None, None, Tokens]{"token/ls", func(_ context.Context, s *Server, _ None, _ func(None)) (Tokens, error) {
-		tokens, err := s.doors.Tokens()
+		tokens, err := s.Doors.Tokens.List()
 		return Tokens{tokens}, err
 	}}
 
-	TokenRevoke = Op[RevokeRequest, None, doors.Token]{"token/revoke", func(_ context.Context, s *Server, in RevokeRequest, _ func(None)) (doors.Token, error) {
-		return s.doors.RevokeToken(in.ID)
+	TokenRevoke = Op[RevokeRequest, None, token.Token]{"token/revoke", func(_ context.Context, s *Server, in RevokeRequest, _ func(None)) (token.Token, error) {
+		return s.Doors.Tokens.Revoke(in.ID)
 	}}
 
-	Entities = Op[pipedoor.Query, pipedoor.Entity, Documents]{"entities", func(ctx context.Context, s *Server, in pipedoor.Query, note func(pipedoor.Entity)) (Documents, error) {
-		docs, err := s.doors.Entities().Find(ctx, in, note)
+	Entities = Op[pipestream.Query, pipestream.Entity, Documents]{"entities", func(ctx context.Context, s *Server, in pipestream.Query, note func(pipestream.Entity)) (Documents, error) {
+		docs, err := s.Doors.Entities.Find(ctx, in, note)
 		return Documents{docs}, err
 	}}
 )

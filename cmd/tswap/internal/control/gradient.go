@@ -4,6 +4,7 @@ import (
 	"context"
 	"path/filepath"
 
+	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -37,24 +38,24 @@ type (
 var (
 	GradientSend = Op[SendRequest, None, node.Sent]{"gradient/send", func(ctx context.Context, s *Server, in SendRequest, _ func(None)) (node.Sent, error) {
 		if !filepath.IsAbs(in.Path) {
-			return node.Sent{}, invalid("the path %q is not absolute", in.Path)
+			return node.Sent{}, errkind.Invalid("the path %q is not absolute", in.Path)
 		}
-		return s.node.SendGradients(ctx, in.Path, in.SendOptions)
+		return s.Node.SendGradients(ctx, in.Path, in.SendOptions)
 	}}
 
 	GradientAggregate = Op[AggregateRequest, None, node.Aggregated]{"gradient/aggregate", func(ctx context.Context, s *Server, in AggregateRequest, _ func(None)) (node.Aggregated, error) {
 		if !filepath.IsAbs(in.Output) {
-			return node.Aggregated{}, invalid("the path %q is not absolute", in.Output)
+			return node.Aggregated{}, errkind.Invalid("the path %q is not absolute", in.Output)
 		}
-		return s.node.Aggregate(ctx, in.Round, in.AggregateOptions)
+		return s.Node.Aggregate(ctx, in.Round, in.AggregateOptions)
 	}}
 
-	GradientList = plain("gradient/ls", func(n *node.Node, in RoundRequest) (Contributions, error) {
+	GradientList = simpleOp("gradient/ls", func(n *node.Node, in RoundRequest) (Contributions, error) {
 		all, err := n.Gradients(in.Round)
 		return Contributions{all}, err
 	})
 
-	GradientRemove = plain("gradient/rm", func(n *node.Node, in RoundRequest) (Contributions, error) {
+	GradientRemove = simpleOp("gradient/rm", func(n *node.Node, in RoundRequest) (Contributions, error) {
 		gone, err := n.RemoveGradients(in.Round, in.Sender)
 		return Contributions{gone}, err
 	})

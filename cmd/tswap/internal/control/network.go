@@ -33,21 +33,21 @@ type (
 
 // The ops on the network.
 var (
-	Peers  = plain("peers", func(n *node.Node, _ None) (PeerList, error) { return PeerList{n.Peers()}, nil })
-	Unban  = plain("peers/unban", func(n *node.Node, in PeerRequest) (None, error) { return None{}, n.Unban(in.ID) })
-	Access = plain("access", func(n *node.Node, _ None) (Exposure, error) { return Exposure{n.Exposed()}, nil })
+	Peers  = simpleOp("peers", func(n *node.Node, _ None) (PeerList, error) { return PeerList{n.Peers()}, nil })
+	Unban  = simpleOp("peers/unban", func(n *node.Node, in PeerRequest) (None, error) { return None{}, n.Unban(in.ID) })
+	Access = simpleOp("access", func(n *node.Node, _ None) (Exposure, error) { return Exposure{n.Exposed()}, nil })
 
 	Doctor = Op[None, None, CheckList]{"doctor", func(ctx context.Context, s *Server, _ None, _ func(None)) (CheckList, error) {
-		checks, err := s.node.Doctor(ctx)
+		checks, err := s.Node.Doctor(ctx)
 		return CheckList{checks}, err
 	}}
 
 	Publish = Op[RefRequest, None, node.Published]{"name/publish", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (node.Published, error) {
-		return s.node.Publish(ctx, in.Ref, in.FetchOptions)
+		return s.Node.Publish(ctx, in.Ref, in.FetchOptions)
 	}}
 
 	Resolve = Op[RefRequest, None, Resolved]{"name/resolve", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (Resolved, error) {
-		path, err := s.node.Resolve(ctx, in.Ref, in.FetchOptions)
+		path, err := s.Node.Resolve(ctx, in.Ref, in.FetchOptions)
 		return Resolved{path}, err
 	}}
 )

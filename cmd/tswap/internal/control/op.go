@@ -1,29 +1,27 @@
-// Package control is the control API: its routes, its server and its client.
+// Package control is the control API: its routes, their handlers and their client.
 //
-// The command line uses it whether or not a daemon runs. Without one it serves
-// itself from a node of its own over pipes, so each command has one code path.
-// docs/api.md describes the routes.
+// Every command reaches its node through this API, whether or not a daemon runs, so
+// each has one code path. Most routes are an Op, which holds both ends of the call.
+// Every route needs the repo's token and a loopback Host. docs/api.md describes them.
 package control
 
 import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
-	"io/fs"
 	"net/http"
 	"sync"
 	"time"
 
-	"github.com/tensorswap/tswap/node"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
 )
 
 const (
 	prefix = "/api/v1/"
-	// maxRequest is room for a rule for each of 50,000 tensors.
+	// maxRequest bounds a request's body. It is room for a rule for each of 50,000 tensors.
 	maxRequest = 16 << 20
-	// writeTimeout frees a call whose client has stopped reading.
+	// writeTimeout ends a call whose client has stopped reading.
 	writeTimeout = 30 * time.Second
 )
 
@@ -37,73 +35,20 @@ type Op[In, Note, Out any] struct {
 // None stands for no request, no notes or no result.
 type None struct{}
 
+// line is one line of an answer. It has one field set.
 type line[Note, Out any] struct {
 	Note   *Note  `json:"note,omitempty"`
 	Result *Out   `json:"result,omitempty"`
 	Error  *Error `json:"error,omitempty"`
 }
 
-// Error is a call's failure. It matches the error that its Code stands for.
-type Error struct {
-	Code    string `json:"code"`
-	Message string `json:"message"`
-}
-
-func (e *Error) Error() string { return e.Message }
-
-// Is lets a client use errors.Is as it would on the node's own error.
-func (e *Error) Is(target error) bool {
-	for _, c := range codes {
-		if c.err == target {
-			return c.code == e.Code
-		}
-	}
-	return false
-}
-
-var codes = []struct {
-	code   string
-	err    error
-	status int
-}{
-	{"invalid", node.ErrInvalid, http.StatusBadRequest},
-	{"unavailable", node.ErrUnavailable, http.StatusGatewayTimeout},
-	{"not_found", fs.ErrNotExist, http.StatusNotFound},
-	{"exists", fs.ErrExist, http.StatusConflict},
-	{"closed", node.ErrClosed, http.StatusServiceUnavailable},
-}
-
-func toError(err error) (*Error, int) {
-	for _, c := range codes {
-		if errors.Is(err, c.err) {
-			return &Error{c.code, err.Error()}, c.status
-		}
-	}
-	return &Error{"failed", err.Error()}, http.StatusInternalServerError
-}
-
-func invalid(format string, args ...any) error {
-	return &Error{"invalid", fmt.Sprintf(format, args...)}
-}
-
-func refuse(w http.ResponseWriter, status int, e *Error) {
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(line[None, None]{Error: e})
-}
-
-func fail(w http.ResponseWriter, err error) {
-	e, status := toError(err)
-	refuse(w, status, e)
-}
-
-// decode reads a request, of which an empty body is the zero value.
+// decode reads a request's JSON. An empty body gives the zero value.
 func decode[In any](w http.ResponseWriter, r *http.Request) (in In, err error) {
 	body := http.MaxBytesReader(w, r.Body, maxRequest)
 	d := json.NewDecoder(body)
 	d.DisallowUnknownFields()
 	if err := d.Decode(&in); err != nil && !errors.Is(err, io.EOF) {
-		return in, invalid("bad request: %v", err)
+		return in, errkind.Invalid("bad request: %v", err)
 	}
 	// The server notices that a client has gone only once the body is read.
 	_, _ = io.Copy(io.Discard, body)
@@ -118,9 +63,9 @@ func (op Op[In, Note, Out]) route(s *Server) (string, http.HandlerFunc) {
 			return
 		}
 		var (
-			mu      sync.Mutex
-			started bool
-			control = http.NewResponseController(w)
+			mu       sync.Mutex
+			started  bool
+			response = http.NewResponseController(w)
 		)
 		send := func(l line[Note, Out]) {
 			mu.Lock()
@@ -130,10 +75,10 @@ func (op Op[In, Note, Out]) route(s *Server) (string, http.HandlerFunc) {
 				w.Header().Set("Content-Type", "application/x-ndjson")
 			}
 			// A failed write ends the request's context, and so the call.
-			_ = control.SetWriteDeadline(time.Now().Add(writeTimeout))
+			_ = response.SetWriteDeadline(time.Now().Add(writeTimeout))
 			_ = json.NewEncoder(w).Encode(l)
-			_ = control.Flush()
-			_ = control.SetWriteDeadline(time.Time{})
+			_ = response.Flush()
+			_ = response.SetWriteDeadline(time.Time{})
 		}
 		out, err := op.run(r.Context(), s, in, func(n Note) { send(line[Note, Out]{Note: &n}) })
 		switch {
@@ -155,9 +100,11 @@ func (op Op[In, Note, Out]) Call(ctx context.Context, c *Client, in In, note fun
 		return out, err
 	}
 	defer resp.Body.Close()
-	for d := json.NewDecoder(resp.Body); ; {
+	lines := json.NewDecoder(resp.Body)
+	for {
 		var l line[Note, Out]
-		switch err := d.Decode(&l); {
+		err := lines.Decode(&l)
+		switch {
 		case err != nil:
 			return out, lost(ctx, err)
 		case l.Error != nil:

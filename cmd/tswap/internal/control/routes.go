@@ -6,11 +6,13 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
 	"github.com/tensorswap/tswap/internal/version"
 	"github.com/tensorswap/tswap/node"
 	"github.com/tensorswap/tswap/session"
 )
 
+// route is an Op, or one of the few routes whose body is not JSON.
 type route interface {
 	route(*Server) (name string, handler http.HandlerFunc)
 }
@@ -22,12 +24,12 @@ func routes() []route {
 	)
 }
 
-// plain makes an op of a call that has no notes and cannot be cancelled.
-func plain[In, Out any](name string, run func(*node.Node, In) (Out, error)) Op[In, None, Out] {
-	return Op[In, None, Out]{name, func(_ context.Context, s *Server, in In, _ func(None)) (Out, error) { return run(s.node, in) }}
+// simpleOp makes an op of a call that has no notes and cannot be cancelled.
+func simpleOp[In, Out any](name string, run func(*node.Node, In) (Out, error)) Op[In, None, Out] {
+	return Op[In, None, Out]{name, func(_ context.Context, s *Server, in In, _ func(None)) (Out, error) { return run(s.Node, in) }}
 }
 
-// Identity is who a node is and where to reach it.
+// Identity says who a node is and where to reach it.
 type Identity struct {
 	ID    string   `json:"id"`
 	Addrs []string `json:"addrs"`
@@ -82,45 +84,45 @@ type (
 var (
 	ID = Op[None, None, Identity]{"id", func(_ context.Context, s *Server, _ None, _ func(None)) (Identity, error) {
 		id := Identity{
-			ID: s.node.ID(), Addrs: s.node.Addrs(), HTTP: s.siteURL, Status: s.statusURL, Endpoints: s.doors.Endpoints(),
-			Network: s.node.Network(), Version: version.String(),
+			ID: s.Node.ID(), Addrs: s.Node.Addrs(), HTTP: s.SiteURL, Status: s.StatusURL, Endpoints: s.Doors.Endpoints(),
+			Network: s.Node.Network(), Version: version.String(),
 		}
-		id.ShareAddrs, id.ShareCaveat = s.node.ShareAddrs()
+		id.ShareAddrs, id.ShareCaveat = s.Node.ShareAddrs()
 		return id, nil
 	}}
 
 	Add = Op[AddRequest, node.Progress, node.Added]{"add", func(ctx context.Context, s *Server, in AddRequest, note func(node.Progress)) (node.Added, error) {
 		if !filepath.IsAbs(in.Path) {
-			return node.Added{}, invalid("the path %q is not absolute", in.Path)
+			return node.Added{}, errkind.Invalid("the path %q is not absolute", in.Path)
 		}
 		in.Progress = note
-		return s.node.Add(ctx, in.Path, in.AddOptions)
+		return s.Node.Add(ctx, in.Path, in.AddOptions)
 	}}
 
 	Get = Op[GetRequest, node.Progress, node.Got]{"get", func(ctx context.Context, s *Server, in GetRequest, note func(node.Progress)) (node.Got, error) {
 		if !filepath.IsAbs(in.Output) && !filepath.IsAbs(in.Dir) {
-			return node.Got{}, invalid("neither output nor dir is an absolute path")
+			return node.Got{}, errkind.Invalid("neither output nor dir is an absolute path")
 		}
 		in.Progress = note
-		return s.node.Get(ctx, in.Ref, in.GetOptions)
+		return s.Node.Get(ctx, in.Ref, in.GetOptions)
 	}}
 
 	List = Op[RefRequest, None, Entries]{"ls", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (Entries, error) {
-		entries, err := s.node.List(ctx, in.Ref, in.FetchOptions)
+		entries, err := s.Node.List(ctx, in.Ref, in.FetchOptions)
 		return Entries{entries}, err
 	}}
 
 	Inspect = Op[RefRequest, None, node.Inspection]{"inspect", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (node.Inspection, error) {
-		return s.node.Inspect(ctx, in.Ref, in.FetchOptions)
+		return s.Node.Inspect(ctx, in.Ref, in.FetchOptions)
 	}}
 
-	Sessions = plain("sessions", func(n *node.Node, _ None) (SessionList, error) { return SessionList{n.Sessions()}, nil })
-	Pause    = plain("sessions/pause", func(n *node.Node, in SessionRequest) (None, error) { return None{}, n.PauseSession(in.ID) })
-	Resume   = plain("sessions/resume", func(n *node.Node, in SessionRequest) (None, error) { return None{}, n.ResumeSession(in.ID) })
-	Cancel   = plain("sessions/cancel", func(n *node.Node, in SessionRequest) (None, error) { return None{}, n.CancelSession(in.ID) })
+	Sessions = simpleOp("sessions", func(n *node.Node, _ None) (SessionList, error) { return SessionList{n.Sessions()}, nil })
+	Pause    = simpleOp("sessions/pause", func(n *node.Node, in SessionRequest) (None, error) { return None{}, n.PauseSession(in.ID) })
+	Resume   = simpleOp("sessions/resume", func(n *node.Node, in SessionRequest) (None, error) { return None{}, n.ResumeSession(in.ID) })
+	Cancel   = simpleOp("sessions/cancel", func(n *node.Node, in SessionRequest) (None, error) { return None{}, n.CancelSession(in.ID) })
 
 	Watch = Op[None, session.Event, None]{"sessions/watch", func(ctx context.Context, s *Server, _ None, note func(session.Event)) (None, error) {
-		for e := range s.node.Watch(ctx) {
+		for e := range s.Node.Watch(ctx) {
 			note(e)
 		}
 		return None{}, node.ErrClosed

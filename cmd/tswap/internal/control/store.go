@@ -18,7 +18,7 @@ type (
 	}
 	// PinListRequest is for PinList.
 	PinListRequest struct {
-		// Unchecked spares finding out whether each pin is whole.
+		// Unchecked skips the check that each pin is whole.
 		Unchecked bool `json:"unchecked,omitempty"`
 	}
 	// VerifyRequest is for Verify.
@@ -40,35 +40,36 @@ type (
 var (
 	PinAdd = Op[PinRequest, node.Progress, node.Transfer]{"pin/add", func(ctx context.Context, s *Server, in PinRequest, note func(node.Progress)) (node.Transfer, error) {
 		in.Progress = note
-		return s.node.Pin(ctx, in.Ref, in.PinOptions)
+		return s.Node.Pin(ctx, in.Ref, in.PinOptions)
 	}}
 
 	PinRemove = Op[RefRequest, None, Unpinned]{"pin/rm", func(ctx context.Context, s *Server, in RefRequest, _ func(None)) (Unpinned, error) {
-		c, err := s.node.Unpin(ctx, in.Ref)
+		c, err := s.Node.Unpin(ctx, in.Ref)
 		return Unpinned{c}, err
 	}}
 
 	PinList = Op[PinListRequest, None, Pins]{"pin/ls", func(ctx context.Context, s *Server, in PinListRequest, _ func(None)) (list Pins, err error) {
 		if in.Unchecked {
-			list.Pins, err = s.node.Pins()
+			list.Pins, err = s.Node.Pins()
 		} else {
-			list.Pins, err = s.node.CheckPins(ctx)
+			list.Pins, err = s.Node.CheckPins(ctx)
 		}
 		return list, err
 	}}
 
 	GC = Op[None, None, node.Collected]{"gc", func(ctx context.Context, s *Server, _ None, _ func(None)) (node.Collected, error) {
-		// An unpinned document's entities go with it. On a full disk that may fail, and GC must still run.
-		_ = s.doors.Entities().Sweep()
-		return s.node.GC(ctx)
+		// Drop the entities of documents that are no longer pinned. On a full disk that
+		// may fail, and GC must still run.
+		_ = s.Doors.Entities.Sweep()
+		return s.Node.GC(ctx)
 	}}
 
 	Stats = Op[None, None, node.Stats]{"stats", func(ctx context.Context, s *Server, _ None, _ func(None)) (node.Stats, error) {
-		return s.node.Stats(ctx)
+		return s.Node.Stats(ctx)
 	}}
 
 	Verify = Op[VerifyRequest, node.Progress, node.Verified]{"verify", func(ctx context.Context, s *Server, in VerifyRequest, note func(node.Progress)) (node.Verified, error) {
 		in.Progress = note
-		return s.node.Verify(ctx, in.Ref, in.VerifyOptions)
+		return s.Node.Verify(ctx, in.Ref, in.VerifyOptions)
 	}}
 )

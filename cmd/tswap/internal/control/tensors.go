@@ -25,24 +25,26 @@ func (tensorsRoute) route(s *Server) (string, http.HandlerFunc) {
 			return
 		}
 		w.Header().Set("Content-Type", "application/octet-stream")
-		lines, control := json.NewEncoder(w), http.NewResponseController(w)
-		last, started := line[node.TensorInfo, None]{Result: &None{}}, false
-		for t, err := range s.node.Tensors(r.Context(), in.Ref, in.TensorsOptions) {
+		lines := json.NewEncoder(w)
+		response := http.NewResponseController(w)
+		started := false
+		for t, err := range s.Node.Tensors(r.Context(), in.Ref, in.TensorsOptions) {
 			if err != nil && !started {
 				fail(w, err)
 				return
 			}
-			if started = true; err != nil {
-				last.Result = nil
-				last.Error, _ = toError(err)
-				break
+			if err != nil {
+				e, _ := toError(err)
+				_ = lines.Encode(line[node.TensorInfo, None]{Error: e})
+				return
 			}
+			started = true
 			_ = lines.Encode(line[node.TensorInfo, None]{Note: &t.TensorInfo})
 			_, _ = w.Write(t.Data)
-			if control.Flush() != nil {
+			if err := response.Flush(); err != nil {
 				return
 			}
 		}
-		_ = lines.Encode(last)
+		_ = lines.Encode(line[node.TensorInfo, None]{Result: &None{}})
 	}
 }

@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	// attempts is how many tries in a row may bring nothing: about 13 s of backoff.
+	// attempts is how many tries in a row may fail without progress. The waits between
+	// them add up to about 13 s.
 	attempts     = 8
 	stallTimeout = time.Minute
 	maxWait      = 5 * time.Minute
@@ -51,13 +52,13 @@ func (a authorizer) RoundTrip(r *http.Request) (*http.Response, error) {
 	return a.next.RoundTrip(r)
 }
 
-// final is an error that trying again cannot mend.
-type final struct{ error }
+// permanentError is a failure that is not worth another try.
+type permanentError struct{ error }
 
-func (f final) Unwrap() error { return f.error }
+func (f permanentError) Unwrap() error { return f.error }
 
-// busy is a hub's request to wait.
-type busy struct {
+// busyError is a failure that may pass. wait is how long the hub asked the client to wait.
+type busyError struct {
 	error
 	wait time.Duration
 }
@@ -69,12 +70,13 @@ func (c *Client) retry(ctx context.Context, try func() (progress bool, err error
 		if progress {
 			failures = 0
 		}
-		if _, hopeless := errors.AsType[final](err); err == nil || hopeless || failures == attempts-1 {
+		if _, permanent := errors.AsType[permanentError](err); err == nil || permanent || failures == attempts-1 {
 			return err
 		}
-		asked, _ := errors.AsType[busy](err)
+		asked, _ := errors.AsType[busyError](err)
+		wait := max(peerscore.Backoff(failures, rand.Float64()), min(asked.wait, maxWait))
 		select {
-		case <-time.After(max(peerscore.Backoff(failures, rand.Float64()), min(asked.wait, maxWait))):
+		case <-time.After(wait):
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
@@ -89,7 +91,7 @@ func (c *Client) get(ctx context.Context, address string, offset int64, use func
 	defer watchdog.Stop()
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
-		return final{err}
+		return permanentError{err}
 	}
 	req.Header.Set("User-Agent", "tswap/"+version.String())
 	if offset > 0 {
@@ -97,35 +99,37 @@ func (c *Client) get(ctx context.Context, address string, offset int64, use func
 	}
 	resp, err := c.http.Do(req)
 	if failed, ok := errors.AsType[*url.Error](err); ok {
-		return failed.Err // the URL of a redirect may be signed
+		return failed.Err // without the URL, which after a redirect may hold a signature
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK && resp.StatusCode != http.StatusPartialContent {
 		return refusal(resp)
 	}
-	resp.Body = alive{resp.Body, watchdog}
+	resp.Body = watchedBody{resp.Body, watchdog}
 	return use(resp)
 }
 
+// refusal returns the error for a failed response, marked by whether to try again.
 func refusal(resp *http.Response) error {
 	err := fmt.Errorf("%s answered %d, %.200s", resp.Request.URL.Host, resp.StatusCode,
 		cmp.Or(resp.Header.Get("X-Error-Message"), resp.Header.Get("X-Error-Code"), http.StatusText(resp.StatusCode)))
 	switch code := resp.StatusCode; {
 	case code == http.StatusUnauthorized || code == http.StatusForbidden:
-		return final{fmt.Errorf("%w; if the model is private or gated, set HF_TOKEN", err)}
+		return permanentError{fmt.Errorf("%w; if the model is private or gated, set HF_TOKEN", err)}
 	case code == http.StatusTooManyRequests || code == http.StatusRequestTimeout || code >= http.StatusInternalServerError:
 		seconds, _ := strconv.ParseUint(resp.Header.Get("Retry-After"), 10, 16)
-		return busy{err, time.Duration(seconds) * time.Second}
+		return busyError{err, time.Duration(seconds) * time.Second}
 	}
-	return final{err}
+	return permanentError{err}
 }
 
-type alive struct {
+// watchedBody restarts the watchdog at every read.
+type watchedBody struct {
 	io.ReadCloser
 	watchdog *time.Timer
 }
 
-func (a alive) Read(p []byte) (int, error) {
+func (a watchedBody) Read(p []byte) (int, error) {
 	a.watchdog.Reset(stallTimeout)
 	return a.ReadCloser.Read(p)
 }

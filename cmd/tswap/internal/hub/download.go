@@ -51,39 +51,48 @@ type partial struct {
 
 func (p *partial) Write(b []byte) (int, error) {
 	n, err := p.out.Write(b)
-	p.took(b[:n])
+	p.count(b[:n])
 	if err != nil {
-		err = final{err}
+		err = permanentError{err}
 	}
 	return n, err
 }
 
-func (p *partial) took(b []byte) {
+// count counts b as part of the file, and adds it to the hash.
+func (p *partial) count(b []byte) {
 	p.sum.Write(b)
 	p.have += int64(len(b))
 	p.done.Add(int64(len(b)))
 }
 
-// reset starts the hash anew: SHA-256 for a large file, and git's for another.
+// reset starts the count and the hash again. A hub lists the SHA-256 of a large file,
+// and git's blob hash of any other.
 func (p *partial) reset() {
 	p.done.Add(-p.have)
-	if p.have, p.sum = 0, sha256.New(); p.LFS.OID == "" {
-		p.sum = sha1.New()
-		fmt.Fprintf(p.sum, "blob %d\x00", p.Size)
+	p.have = 0
+	if p.LFS.OID != "" {
+		p.sum = sha256.New()
+		return
 	}
+	p.sum = sha1.New()
+	fmt.Fprintf(p.sum, "blob %d\x00", p.Size)
 }
 
+// restart empties the file.
 func (p *partial) restart() error {
 	p.reset()
 	if err := p.out.Truncate(0); err != nil {
-		return final{err}
+		return permanentError{err}
 	}
 	_, err := p.out.Seek(0, io.SeekStart)
 	return err
 }
 
 func (c *Client) download(ctx context.Context, address string, f File, path string, done *atomic.Int64) error {
-	if err := errors.Join(ctx.Err(), os.MkdirAll(filepath.Dir(path), 0o755)); err != nil {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
 	out, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o644)
@@ -95,13 +104,15 @@ func (c *Client) download(ctx context.Context, address string, f File, path stri
 	p.reset()
 	for buffer := make([]byte, 256<<10); ctx.Err() == nil; {
 		n, err := out.Read(buffer)
-		if p.took(buffer[:n]); errors.Is(err, io.EOF) {
+		p.count(buffer[:n])
+		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
 			return err
 		}
 	}
-	// What an earlier run left may be damaged, and earns one fresh start.
+	// What an earlier run left may be damaged. So if a resumed file has the wrong hash,
+	// download it once more from the start.
 	for resumed := p.have > 0; ; resumed = false {
 		var furthest int64
 		if err := c.retry(ctx, func() (bool, error) {
@@ -116,12 +127,16 @@ func (c *Client) download(ctx context.Context, address string, f File, path stri
 		if p.have == p.Size && hex.EncodeToString(p.sum.Sum(nil)) == want {
 			return out.Close()
 		}
-		if err := p.restart(); err != nil || !resumed {
-			return cmp.Or(err, errors.New("what the hub sent does not match the hash that it lists"))
+		if err := p.restart(); err != nil {
+			return err
+		}
+		if !resumed {
+			return errors.New("what the hub sent does not match the hash that it lists")
 		}
 	}
 }
 
+// fetchRest makes one request for what p still lacks.
 func (c *Client) fetchRest(ctx context.Context, address string, p *partial) error {
 	if p.have >= p.Size {
 		return nil
@@ -132,7 +147,7 @@ func (c *Client) fetchRest(ctx context.Context, address string, p *partial) erro
 				return err
 			}
 		} else if !strings.HasPrefix(resp.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", p.have)) {
-			return final{errors.New("the hub sent another range than was asked for")}
+			return permanentError{errors.New("the hub sent another range than was asked for")}
 		}
 		_, err := io.CopyN(p, resp.Body, p.Size-p.have)
 		if errors.Is(err, io.EOF) {

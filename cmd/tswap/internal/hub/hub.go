@@ -1,5 +1,8 @@
 // Package hub downloads a model's repo from a Hugging Face hub, or from anything
 // that answers as one does.
+//
+// All files come from one commit, and each is checked against the hash that the hub
+// lists. The user's token goes to the hub alone, and never follows a redirect.
 package hub
 
 import (
@@ -25,6 +28,7 @@ const (
 	defaultEndpoint = "https://huggingface.co"
 	maxListing      = 64 << 20 // bytes of one answer from the API
 	maxFiles        = 1 << 17
+	maxFileSize     = 1 << 45
 )
 
 var (
@@ -39,7 +43,8 @@ type Repo struct{ ID, Revision string }
 // ParseRepo reads hf://ORG/MODEL[@REVISION].
 func ParseRepo(text string) (Repo, error) {
 	id, revision, _ := strings.Cut(strings.TrimPrefix(strings.TrimSpace(text), Scheme), "@")
-	if id = strings.TrimSuffix(id, "/"); !repoPattern.MatchString(id) {
+	id = strings.TrimSuffix(id, "/")
+	if !repoPattern.MatchString(id) {
 		return Repo{}, fmt.Errorf("%q is not hf://ORG/MODEL or hf://ORG/MODEL@REVISION", text)
 	}
 	return Repo{id, cmp.Or(revision, "main")}, nil
@@ -62,6 +67,14 @@ type Snapshot struct {
 	Repo   string
 	Commit string
 	Files  []File
+}
+
+// Size returns the bytes of all the files.
+func (s Snapshot) Size() (total int64) {
+	for _, f := range s.Files {
+		total += f.Size
+	}
+	return total
 }
 
 // FromEnvironment returns a client for HF_ENDPOINT, with the token in HF_TOKEN or
@@ -90,7 +103,8 @@ func (c *Client) Snapshot(ctx context.Context, repo Repo) (Snapshot, error) {
 	if !commitPattern.MatchString(info.SHA) {
 		return Snapshot{}, errors.New("the hub named no commit")
 	}
-	s, seen := Snapshot{Repo: repo.ID, Commit: info.SHA}, make(map[string]bool)
+	s := Snapshot{Repo: repo.ID, Commit: info.SHA}
+	seen := make(map[string]bool)
 	for next := api + "/tree/" + s.Commit + "?recursive=true"; next != ""; {
 		var page []File
 		var err error
@@ -98,10 +112,12 @@ func (c *Client) Snapshot(ctx context.Context, repo Repo) (Snapshot, error) {
 			return Snapshot{}, err
 		}
 		for _, f := range page {
-			if !fs.ValidPath(f.Path) || !filepath.IsLocal(f.Path) || strings.Contains(f.Path, `\`) || f.Size < 0 || f.Size > 1<<45 || seen[f.Path] {
+			safePath := fs.ValidPath(f.Path) && filepath.IsLocal(f.Path) && !strings.Contains(f.Path, `\`)
+			if !safePath || f.Size < 0 || f.Size > maxFileSize || seen[f.Path] {
 				return Snapshot{}, fmt.Errorf("the hub lists the impossible file %q", f.Path)
 			}
-			if seen[f.Path] = true; f.Type == "file" {
+			seen[f.Path] = true
+			if f.Type == "file" {
 				s.Files = append(s.Files, f)
 			}
 		}
@@ -112,7 +128,7 @@ func (c *Client) Snapshot(ctx context.Context, repo Repo) (Snapshot, error) {
 	return s, nil
 }
 
-// getJSON returns the URL of the next page, if there is one.
+// getJSON decodes one page of the API. It returns the URL of the next, if there is one.
 func (c *Client) getJSON(ctx context.Context, address string, into any) (next string, err error) {
 	err = c.retry(ctx, func() (bool, error) {
 		return false, c.get(ctx, address, 0, func(resp *http.Response) error {
@@ -121,7 +137,7 @@ func (c *Client) getJSON(ctx context.Context, address string, into any) (next st
 				return err
 			}
 			if err := json.Unmarshal(body, into); err != nil {
-				return final{fmt.Errorf("%s does not answer as a hub does: %w", c.endpoint.Host, err)}
+				return permanentError{fmt.Errorf("%s does not answer as a hub does: %w", c.endpoint.Host, err)}
 			}
 			if link := nextPattern.FindStringSubmatch(resp.Header.Get("Link")); link != nil {
 				if u, err := resp.Request.URL.Parse(link[1]); err == nil {

@@ -136,7 +136,8 @@ func TestWhatAnEarlierRunLeftIsUsedOnlyIfItIsRight(t *testing.T) {
 		"too much":       {append([]byte("x"), weights...), whole, "[]"},
 		"no ranges here": {weights[:7], ignoresRange, "[bytes=7-]"},
 	} {
-		f, dir := newFake(t, c.serve), t.TempDir()
+		f := newFake(t, c.serve)
+		dir := t.TempDir()
 		f.large = "model.bin"
 		if err := os.WriteFile(filepath.Join(dir, f.large), c.left, 0o644); err != nil {
 			t.Fatal(err)

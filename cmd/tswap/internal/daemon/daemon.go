@@ -1,0 +1,123 @@
+// Package daemon starts a node with its servers and doors, and connects a command to
+// a node.
+//
+// One process at a time has a repo. If that is a daemon, every other command goes
+// through its control API. Otherwise a command starts a node of its own and serves
+// the same API to itself over pipes. The control API never listens beyond loopback.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door"
+	"github.com/tensorswap/tswap/internal/system/repo"
+	"github.com/tensorswap/tswap/node"
+)
+
+const (
+	// lockPoll is how often to try again for a repo that another command has.
+	lockPoll = 50 * time.Millisecond
+	// quietWait is how long that may go on before the user is told.
+	quietWait = 300 * time.Millisecond
+	// findTimeout is how long a running daemon has to say who it is.
+	findTimeout = 5 * time.Second
+)
+
+// Options says what a daemon serves.
+type Options struct {
+	// HTTP is the HOST:PORT of its site: the mirror, the gateway and the status page.
+	// The control API is there too if that is on loopback, and otherwise on a loopback
+	// port of its own.
+	HTTP string
+	// HeldOnly says whether the site serves only what the node holds. Nil means that
+	// it does unless it is on loopback.
+	HeldOnly *bool
+	// Timeout is how long the site waits for peers.
+	Timeout time.Duration
+	Doors   door.Config
+}
+
+// Conn is a command's connection to a repo's node. It must be closed.
+type Conn struct {
+	Client *control.Client
+	// Other is the daemon that was already running on the repo. It is nil if the node
+	// is this process's own.
+	Other *control.Identity
+
+	own *instance
+}
+
+// Connect connects to the daemon that runs on cfg.Repo. If there is none, it starts a
+// node that only this process can call. While another command has the repo it waits,
+// and calls waiting once if that takes long.
+func Connect(ctx context.Context, cfg node.Config, waiting func()) (*Conn, error) {
+	return open(ctx, cfg, waiting, (*instance).serveInProcess)
+}
+
+// Start is like Connect, except that a node that it starts is the repo's daemon, and
+// serves what o says until the Conn is closed.
+func Start(ctx context.Context, cfg node.Config, o Options, waiting func()) (*Conn, error) {
+	return open(ctx, cfg, waiting, func(in *instance) (*control.Client, error) { return in.listen(o) })
+}
+
+// Close stops the node and its servers, if they are this process's own.
+func (c *Conn) Close() error {
+	if c.own == nil {
+		return nil
+	}
+	return c.own.close()
+}
+
+func open(ctx context.Context, cfg node.Config, waiting func(), serve func(*instance) (*control.Client, error)) (*Conn, error) {
+	dir := repo.Dir(cfg.Repo)
+	started := time.Now()
+	waiting = sync.OnceFunc(waiting)
+	for {
+		n, err := node.New(cfg)
+		if err == nil {
+			control.RemoveURL(dir) // a daemon that was killed leaves its URL behind
+			return serveOwn(n, serve)
+		}
+		if !errors.Is(err, node.ErrLocked) {
+			return nil, err
+		}
+		// Another process has the repo. If no daemon answers, it is a short command.
+		conn, err := findDaemon(ctx, dir)
+		if _, refused := errors.AsType[*control.Error](err); err == nil || refused {
+			return conn, err
+		}
+		if time.Since(started) > quietWait {
+			waiting()
+		}
+		select {
+		case <-time.After(lockPoll):
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+// serveOwn starts n's servers. If that fails, it closes n.
+func serveOwn(n *node.Node, serve func(*instance) (*control.Client, error)) (*Conn, error) {
+	own := &instance{node: n, doors: door.New(n)}
+	client, err := serve(own)
+	if err != nil {
+		_ = own.close()
+		return nil, err
+	}
+	return &Conn{Client: client, own: own}, nil
+}
+
+func findDaemon(ctx context.Context, dir repo.Dir) (*Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, findTimeout)
+	defer cancel()
+	client, id, err := control.Find(ctx, dir)
+	if err != nil {
+		return nil, err
+	}
+	return &Conn{Client: client, Other: &id}, nil
+}
