@@ -18,7 +18,7 @@ func (e *Error) Error() string { return e.Message }
 // as it would on the node's own error.
 func (e *Error) Is(target error) bool {
 	sentinel := web.Sentinel(e.Code)
-	return sentinel != nil && sentinel == target //nolint:errorlint // errors.Is does the unwrapping
+	return sentinel != nil && sentinel == target
 }
 
 // toError returns err as the API reports it, and its HTTP status.
