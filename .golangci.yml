@@ -46,6 +46,8 @@ linters:
       - { path: _test\.go$, linters: [bodyclose, unparam] }
       # These methods are an interface's, by way of the types that embed them.
       - { path: ^bench/others\.go$, text: plainServer, linters: [unparam] }
+      # What is deprecated for users is still how tswap's own layers reach each other.
+      - { text: "^SA1019: .*[Kk]eeps working", linters: [staticcheck] }
       # Which side of De Morgan's law reads better is the author's choice.
       - { text: "^QF1001:", linters: [staticcheck] }
 
@@ -54,55 +56,51 @@ linters:
       # It checks the error itself, and returns it for the tests that look closer.
       exclude-functions: ["(*github.com/tensorswap/tswap/node_test.running).fails"]
 
+    gocritic:
+      # One action to a statement: no side effect in the header of an if.
+      enabled-checks: [initClause]
+
     nolintlint:
       require-explanation: true
       require-specific: true
 
     # Imports point down this list: a layer may not import one that stands before
-    # it. Tests may, to put a package to work in a real node.
+    # it. Tests may, to put a package to work in a real node. The compiler already
+    # keeps all of these from what lies under cmd/tswap/internal.
     depguard:
       rules:
-        node:
-          files: ["${base-path}/node/**", "!$test"]
-          deny:
-            - &api { pkg: github.com/tensorswap/tswap/cmd/tswap/internal/control, desc: &up "it is a higher layer" }
-            - &web { pkg: github.com/tensorswap/tswap/cmd/tswap/internal/web, desc: *up }
-            - &doors { pkg: github.com/tensorswap/tswap/cmd/tswap/internal/doors, desc: *up }
+        node-parts:
+          files: ["${base-path}/node/internal/**", "!$test"]
+          deny: [&node { pkg: github.com/tensorswap/tswap/node$, desc: &up "it is a higher layer" }]
         session:
           files: ["${base-path}/session/**", "!$test"]
-          deny: [*api, *web, *doors, &node { pkg: github.com/tensorswap/tswap/node, desc: *up }]
-        provider:
-          files: ["${base-path}/internal/provider/**", "!$test"]
-          deny: [*api, *web, *doors, *node, &session { pkg: github.com/tensorswap/tswap/session, desc: *up }]
+          deny: [*node]
+        internal:
+          files: ["${base-path}/internal/**", "!$test"]
+          deny: [*node, &session { pkg: github.com/tensorswap/tswap/session, desc: *up }]
         wires:
           files: ["${base-path}/bitswap/**", "${base-path}/tensorswap/**", "!$test"]
-          deny: [*api, *web, *doors, *node, *session, &provider { pkg: github.com/tensorswap/tswap/internal/provider, desc: *up }]
+          deny: [*node, *session, &provider { pkg: github.com/tensorswap/tswap/internal/provider, desc: *up }]
         # Any layer may import these, so they lean on none that does I/O with peers.
         leaves:
-          files: ["${base-path}/internal/{crc,dag,digest,disk,pick,squeeze,synth,throttle,unixfs,wire}/**", "!$test"]
-          deny: &wires-and-up
-            - *api
-            - *web
-            - *doors
+          files: ["${base-path}/internal/{address,content,system,throttle,version,wire}/**", "${base-path}/scheduler/**", "!$test"]
+          deny:
             - *node
             - *session
             - *provider
             - &bitswap { pkg: github.com/tensorswap/tswap/bitswap, desc: *up }
             - &tensorswap { pkg: github.com/tensorswap/tswap/tensorswap, desc: *up }
-        scheduler:
-          files: ["${base-path}/scheduler/**", "!$test"]
-          deny: *wires-and-up
         peerscore:
           files: ["${base-path}/peerscore/**", "!$test"]
-          deny: [*api, *web, *doors, *node, *session, *provider, *bitswap, *tensorswap,
+          deny: [*node, *session, *provider, *bitswap, *tensorswap,
             &scheduler { pkg: github.com/tensorswap/tswap/scheduler, desc: *up }]
         blockstore:
           files: ["${base-path}/blockstore/**", "!$test"]
-          deny: [*api, *web, *doors, *node, *session, *provider, *bitswap, *tensorswap, *scheduler,
+          deny: [*node, *session, *provider, *bitswap, *tensorswap, *scheduler,
             &peerscore { pkg: github.com/tensorswap/tswap/peerscore, desc: *up }]
         model:
           files: ["${base-path}/model/**", "!$test"]
-          deny: [*api, *web, *doors, *node, *session, *provider, *bitswap, *tensorswap, *scheduler, *peerscore,
+          deny: [*node, *session, *provider, *bitswap, *tensorswap, *scheduler, *peerscore,
             { pkg: github.com/tensorswap/tswap/blockstore, desc: *up }]
         stream:
           files: ["${base-path}/stream/**", "!$test"]

@@ -100,8 +100,8 @@ type sample struct {
 func (p *compressionPolicy) encoded(size int, took time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.sampledBytes = p.sampledBytes + size
-	p.sampledTime = p.sampledTime + took
+	p.sampledBytes += size
+	p.sampledTime += took
 	if p.sampledBytes < codecSample {
 		return
 	}
