@@ -3,8 +3,13 @@ package aqueduct_test
 import (
 	"bytes"
 	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"net"
+	"time"
 
 	"github.com/tensorswap/tswap/stream/aqueduct"
 )
@@ -12,7 +17,7 @@ import (
 // A request carries the channel that its answers come back on.
 func Example() {
 	ctx := context.Background()
-	identity, trust := aqueduct.SelfSigned() // two *tls.Config, from this package's tests
+	identity, trust := selfSigned()
 	packets, err := net.ListenPacket("udp", "127.0.0.1:0")
 	must(err)
 	defer packets.Close()
@@ -58,4 +63,19 @@ func must(err error) {
 	if err != nil {
 		panic(err)
 	}
+}
+
+// selfSigned returns a server's configuration for 127.0.0.1, and a client's that trusts it.
+func selfSigned() (server, client *tls.Config) {
+	public, private, err := ed25519.GenerateKey(nil)
+	must(err)
+	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	must(err)
+	certificate, err := x509.ParseCertificate(der)
+	must(err)
+	roots := x509.NewCertPool()
+	roots.AddCert(certificate)
+	server = &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}}}
+	return server, &tls.Config{RootCAs: roots}
 }

@@ -2,11 +2,16 @@ package pipestream_test
 
 import (
 	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"io"
 	"log"
 	"net"
 	"strings"
+	"time"
 
 	"github.com/tensorswap/tswap/stream/pipestream"
 )
@@ -44,7 +49,7 @@ func Example() {
 		}},
 	}
 
-	serverTLS, clientTLS := pipestream.SelfSigned() // only the package's tests have this; bring your own
+	serverTLS, clientTLS := selfSigned()
 	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
 	if err != nil {
 		log.Fatal(err)
@@ -83,4 +88,25 @@ func Example() {
 	// WEIGHTS GO IN
 	// AND A CID COMES OUT
 	// COMPLETE <nil>
+}
+
+// selfSigned returns a server's configuration for 127.0.0.1, and a client's that trusts it.
+func selfSigned() (server, client *tls.Config) {
+	public, private, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		log.Panic(err)
+	}
+	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	if err != nil {
+		log.Panic(err)
+	}
+	certificate, err := x509.ParseCertificate(der)
+	if err != nil {
+		log.Panic(err)
+	}
+	roots := x509.NewCertPool()
+	roots.AddCert(certificate)
+	server = &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}}}
+	return server, &tls.Config{RootCAs: roots}
 }
