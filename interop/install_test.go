@@ -3,6 +3,7 @@
 package interop
 
 import (
+	"debug/buildinfo"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -39,6 +40,24 @@ func checkMainJob(t *testing.T, program string) {
 	checkSame(t, filepath.Join(out, filepath.Base(model)), model)
 }
 
+// checkNotices looks beside a program for Go's licence, and for that of each module
+// that the program itself says it has.
+func checkNotices(t *testing.T, program string) {
+	licenses := filepath.Join(filepath.Dir(program), "licenses")
+	modules := must(buildinfo.ReadFile(program))(t).Deps
+	if len(modules) == 0 {
+		t.Error("the program names no modules")
+	}
+	for _, m := range modules {
+		if found := must(filepath.Glob(filepath.Join(licenses, m.Path+"@"+m.Version, "*LICEN[CS]E*")))(t); len(found) == 0 {
+			t.Errorf("the archive has no licence for %s", m.Path)
+		}
+	}
+	if text := must(os.ReadFile(filepath.Join(licenses, "go", "LICENSE")))(t); !strings.Contains(string(text), "The Go Authors") {
+		t.Errorf("Go's licence is %q", text)
+	}
+}
+
 // Everything here starts from a clone of what is committed.
 func TestAStrangerCanInstallIt(t *testing.T) {
 	dir := t.TempDir()
@@ -63,6 +82,7 @@ func TestAStrangerCanInstallIt(t *testing.T) {
 			t.Errorf("it was built with cgo:\n%s", build)
 		}
 		in(t, filepath.Join(dir, name), "bash", "-c", "source completions/tswap.bash && complete -p tswap && test -s tswap.service")
+		checkNotices(t, program)
 		checkMainJob(t, program)
 	})
 

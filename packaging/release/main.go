@@ -62,6 +62,9 @@ func release(version, out string, platforms []string) error {
 		if err := errors.Join(os.CopyFS(folder, os.DirFS(content)), build(filepath.Join(folder, program), version, system, arch)); err != nil {
 			return err
 		}
+		if err := copyNotices(filepath.Join(folder, "licenses"), "./cmd/tswap", system, arch); err != nil {
+			return err
+		}
 		var archive bytes.Buffer
 		if err := pack(&archive, os.DirFS(filepath.Dir(folder))); err != nil {
 			return err
@@ -78,11 +81,15 @@ func release(version, out string, platforms []string) error {
 func build(path, version, system, arch string) error {
 	cmd := exec.Command("go", "build", "-trimpath", "-o", path,
 		"-ldflags", "-s -w -X github.com/tensorswap/tswap/internal/version.stamped="+version, "./cmd/tswap")
-	cmd.Env, cmd.Stderr = append(os.Environ(), "CGO_ENABLED=0", "GOOS="+system, "GOARCH="+arch), os.Stderr
+	cmd.Env, cmd.Stderr = buildEnv(system, arch), os.Stderr
 	if err := cmd.Run(); err != nil {
 		return fmt.Errorf("build for %s/%s: %w", system, arch, err)
 	}
 	return nil
+}
+
+func buildEnv(system, arch string) []string {
+	return append(os.Environ(), "CGO_ENABLED=0", "GOOS="+system, "GOARCH="+arch)
 }
 
 // gather puts in folder what every archive has beside the program. It builds native,
