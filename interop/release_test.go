@@ -3,6 +3,10 @@
 package interop
 
 import (
+	"encoding/binary"
+	"fmt"
+	"math"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -10,7 +14,6 @@ import (
 	"testing"
 
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
 )
 
 const tensorSwap = "/ipfs/tensorswap/1.0.0"
@@ -219,5 +222,18 @@ func TestAReleaseGivesTheSameCIDs(t *testing.T) {
 // weightsFile writes one model, with a share of its weights moved by a training step.
 func weightsFile(t *testing.T, r *rig.Rig, nudged float64) string {
 	t.Helper()
-	return generatedModel(t, r, synth.Spec{Size: 8 << 20, Nudged: nudged})
+	const weights = 4 << 20
+	header := fmt.Sprintf(`{"w":{"dtype":"BF16","shape":[%d],"data_offsets":[0,%d]}}`, weights, 2*weights)
+	data := append(binary.LittleEndian.AppendUint64(nil, uint64(len(header))), header...)
+	random := rand.New(rand.NewPCG(1, 2))
+	for range weights {
+		weight := uint16(math.Float32bits(float32(0.02*random.NormFloat64())) >> 16)
+		if random.Float64() < nudged {
+			weight++
+		}
+		data = binary.LittleEndian.AppendUint16(data, weight)
+	}
+	path := r.Path("model.safetensors")
+	check(t, os.WriteFile(path, data, 0o644))
+	return path
 }
