@@ -50,7 +50,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tensorswap/tswap/internal/rig"
+	"github.com/tensorswap/tswap/internal/rig" //nolint:depguard // the guard is a test, run as a program
 )
 
 const module = "github.com/tensorswap/tswap"
