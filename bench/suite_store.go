@@ -14,10 +14,10 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/disk"
-	"github.com/tensorswap/tswap/internal/repo"
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/internal/rig"
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/system/disk"
+	"github.com/tensorswap/tswap/internal/system/repo"
 )
 
 // storeSuite is about the repo: the room that it takes, and how it scales.
@@ -62,7 +62,8 @@ func diskUse(l *lab) plan {
 			root, err := n.Add(m.path)
 			if err == nil && collect {
 				began = time.Now()
-				if _, err = n.Run("pin", "rm", root); err == nil {
+				_, err = n.Run("pin", "rm", root)
+				if err == nil {
 					_, err = n.Run("gc")
 				}
 			}
@@ -70,7 +71,8 @@ func diskUse(l *lab) plan {
 				return nil, err
 			}
 			s := sample{seconds: time.Since(began).Seconds()}
-			if s[repoBytes], err = allocated(n.Repo); err == nil {
+			s[repoBytes], err = allocated(n.Repo)
+			if err == nil {
 				_, err = n.Run("verify", "-q")
 			}
 			return s, errors.Join(err, n.StopDaemon())

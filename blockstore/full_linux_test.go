@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // onSmallDisk runs test in a mount namespace, on a tmpfs of 96 MiB.
@@ -70,7 +70,8 @@ func TestCollectsOnADiskThatSomethingElseFilled(t *testing.T) {
 			root := add(t, s, garbage[0])
 			write(t, s, garbage...)
 			step := func() {
-				if fill(t, mount); restart {
+				fill(t, mount)
+				if restart {
 					must(t, s.Close())
 					fill(t, mount)
 					s = open(t, mount, Options{})

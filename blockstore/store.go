@@ -26,8 +26,8 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"github.com/tensorswap/tswap/blockstore/internal/kv"
-	"github.com/tensorswap/tswap/internal/dag"
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/content/dag"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // Errors to match with errors.Is.
@@ -83,6 +83,7 @@ type Store struct {
 	jobs   jobs
 
 	releases atomic.Uint64
+	onWrite  atomic.Pointer[func(cid.Cid)]
 
 	// A stripe is held to change a block's keys after reading them.
 	stripes    [64]sync.Mutex
@@ -92,8 +93,12 @@ type Store struct {
 
 // Open opens the store in dir, or creates one there. It fails with ErrLocked if
 // the store is open already, and with ErrNewerFormat, having touched nothing,
-// if it cannot read it.
+// if it cannot read it. It also fails in a program that was built with another version
+// of Badger than tswap's go.mod names.
 func Open(dir string, o Options) (*Store, error) {
+	if err := kv.CheckBadger(); err != nil {
+		return nil, err
+	}
 	exists, err := checkVersion(dir)
 	if err != nil {
 		return nil, err
@@ -156,6 +161,18 @@ func create(dir string) error {
 		return err
 	}
 	return nil
+}
+
+// OnWrite has the store call f after each block that is written or referred to, as soon as
+// a read can find it. f must be quick and safe for concurrent use. It replaces any earlier
+// one: a node's store has one already, by which the node serves the peers that are waiting.
+func (s *Store) OnWrite(f func(cid.Cid)) { s.onWrite.Store(&f) }
+
+// wrote calls the function that OnWrite was given. The caller holds no lock.
+func (s *Store) wrote(c cid.Cid) {
+	if f := s.onWrite.Load(); f != nil && *f != nil {
+		(*f)(c)
+	}
 }
 
 // Sync makes every earlier write durable. It does not sync the files that

@@ -13,7 +13,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/tensorswap/tswap/internal/synth"
+	"github.com/tensorswap/tswap/internal/content/synth"
 	"github.com/tensorswap/tswap/node"
 	"github.com/tensorswap/tswap/tensorswap"
 )
@@ -172,7 +172,8 @@ func startGet(ctx context.Context, t testing.TB, n *node.Node, ref string, o nod
 
 func (r *running) ok(t testing.TB) node.Got {
 	t.Helper()
-	if <-r.done; r.err != nil {
+	<-r.done
+	if r.err != nil {
 		t.Fatal(r.err)
 	}
 	return r.got

@@ -19,7 +19,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/tensorswap/tswap/blockstore"
-	"github.com/tensorswap/tswap/internal/dag"
+	"github.com/tensorswap/tswap/internal/content/dag"
 	"github.com/tensorswap/tswap/internal/provider"
 	"github.com/tensorswap/tswap/internal/wire"
 	"github.com/tensorswap/tswap/peerscore"
@@ -37,7 +37,10 @@ const (
 	fleetBlock  = 1 << 20
 )
 
-type memory struct{ blocks sync.Map }
+type memory struct {
+	blocks  sync.Map
+	onWrite func(cid.Cid)
+}
 
 func (m *memory) Has(c cid.Cid) (bool, error) {
 	_, ok := m.blocks.Load(c)
@@ -59,6 +62,7 @@ func (m *memory) Read(c cid.Cid, alloc func(int) []byte) ([]byte, error) {
 
 func (m *memory) Write(c cid.Cid, block []byte) error {
 	m.blocks.Store(c, string(block))
+	m.onWrite(c)
 	return nil
 }
 
@@ -87,6 +91,7 @@ func newFleet(size int) []*simNode {
 			PeerLimit: func(peer.ID, ma.Multiaddr) int64 { return 0 },
 			Addrs:     func(peer.ID) []ma.Multiaddr { return simAddrs },
 		})
+		n.store.onWrite = n.provider.Stored
 		n.x = NewExchange(Config{Peers: peers, Provider: n.provider, Dial: func(_ context.Context, to peer.AddrInfo) (wire.Link, error) {
 			time.Sleep(6 * fleetDelay) // three round trips
 			return newSimLink(n, byID[to.ID]), nil
@@ -106,7 +111,8 @@ type delayed struct {
 func (d *delayed) post(f func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.pending, d.due = append(d.pending, f), append(d.due, time.Now().Add(fleetDelay)); len(d.pending) == 1 {
+	d.pending, d.due = append(d.pending, f), append(d.due, time.Now().Add(fleetDelay))
+	if len(d.pending) == 1 {
 		go d.run()
 	}
 }
@@ -150,7 +156,8 @@ func newSimLink(requester, server *simNode) *simLink {
 			case wire.ReplyBlock:
 				_, err := uplink.Write(mebibyte)
 				b := wire.Block{CID: r.CID, Data: slices.Clone(r.Data), Size: fleetBlock}
-				if l.queue.Done(r, true); err == nil {
+				l.queue.Done(r, true)
+				if err == nil {
 					server.sent.Add(1)
 					l.down.post(func() { to.Block(server.id, b) })
 				}

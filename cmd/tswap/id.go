@@ -2,13 +2,12 @@ package main
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 )
 
 func (a *app) id() *cobra.Command {
@@ -18,8 +17,8 @@ func (a *app) id() *cobra.Command {
 		Example: `  tswap id --json`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				id, err := api.ID.Call(ctx, c, api.None{}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				id, err := control.ID.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
 				}
@@ -32,17 +31,19 @@ func (a *app) id() *cobra.Command {
 	}
 }
 
-func (a *app) printIdentity(id api.Identity) error {
-	err := errors.Join(a.line("id       %s", id.ID), a.line("network  %s", id.Network))
+func (a *app) printIdentity(id control.Identity) error {
+	lines := []string{"id       " + id.ID, "network  " + string(id.Network)}
 	for _, addr := range id.Addrs {
-		err = errors.Join(err, a.line("address  %s", addr))
+		lines = append(lines, "address  "+addr)
 	}
 	if id.HTTP == "" {
+		err := a.lines(lines)
 		a.note("%s", id.ShareCaveat)
 		return err
 	}
 	for _, protocol := range slices.Sorted(maps.Keys(id.Endpoints)) {
-		err = errors.Join(err, a.line("door     %s", id.Endpoints[protocol]))
+		lines = append(lines, "door     "+id.Endpoints[protocol])
 	}
-	return errors.Join(err, a.line("http     %s", id.HTTP), a.line("status   %s", id.Status))
+	lines = append(lines, "http     "+id.HTTP, "status   "+id.Status)
+	return a.lines(lines)
 }

@@ -6,14 +6,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
-	"github.com/tensorswap/tswap/internal/doors"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/door/token"
 )
 
 func (a *app) token() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "token",
 		Short: "Choose who may use the doors",
+		Long:  "Make, list and revoke the tokens that open this node's doors.\n\n" + aboutDoors,
 		Example: `  tswap token create --scope write --name trainer
   tswap token ls`,
 		Args: takes(),
@@ -24,7 +25,7 @@ func (a *app) token() *cobra.Command {
 }
 
 func (a *app) tokenCreate() *cobra.Command {
-	var in api.TokenRequest
+	var in control.TokenRequest
 	cmd := &cobra.Command{
 		Use:     "create --scope read|write",
 		Short:   "Make a token and print it, this once",
@@ -34,8 +35,8 @@ func (a *app) tokenCreate() *cobra.Command {
 			if in.Scope == "" {
 				return usage("--scope is missing: read or write")
 			}
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				t, err := api.TokenCreate.Call(ctx, c, in, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				t, err := control.TokenCreate.Call(ctx, c, in, nil)
 				if err != nil {
 					return err
 				}
@@ -55,13 +56,13 @@ func (a *app) tokenList() *cobra.Command {
 		Example: `  tswap token ls`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				list, err := api.TokenList.Call(ctx, c, api.None{}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				list, err := control.TokenList.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
 				}
 				return a.print(list, func() error {
-					return table(a, "ID SCOPE CREATED NAME", list.Tokens, func(t doors.Token) []string {
+					return table(a, "ID SCOPE CREATED NAME", list.Tokens, func(t token.Token) []string {
 						return []string{t.ID, string(t.Scope), t.Created.Local().Format(time.DateOnly), t.Name}
 					})
 				})
@@ -77,8 +78,8 @@ func (a *app) tokenRevoke() *cobra.Command {
 		Example: `  tswap token revoke 3f9a1c0b7d2e`,
 		Args:    takes("ID"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.call(cmd, offline, func(ctx context.Context, c *api.Client) error {
-				t, err := api.TokenRevoke.Call(ctx, c, api.RevokeRequest{ID: args[0]}, nil)
+			return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
+				t, err := control.TokenRevoke.Call(ctx, c, control.RevokeRequest{ID: args[0]}, nil)
 				if err != nil {
 					return err
 				}

@@ -9,13 +9,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/internal/api"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/node"
 )
 
 func (a *app) verify() *cobra.Command {
 	var (
-		request api.VerifyRequest
+		request control.VerifyRequest
 		quiet   bool
 	)
 	cmd := &cobra.Command{
@@ -34,7 +34,8 @@ file and tensor. The exit code is 1 unless all is whole in the end.
 	fetching := a.fetchFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) > 0 {
-			if request.Ref = args[0]; request.Ref == "" {
+			request.Ref = args[0]
+			if request.Ref == "" {
 				return usage("REF is empty")
 			}
 		}
@@ -44,17 +45,20 @@ file and tensor. The exit code is 1 unless all is whole in the end.
 		} else if cmd.Flags().Changed("from") {
 			return usage("--from is for --repair")
 		}
-		return a.call(cmd, needs, func(ctx context.Context, c *api.Client) error {
+		return a.call(cmd, needs, func(ctx context.Context, c *control.Client) error {
 			request.FetchOptions = fetching()
 			found, err := withProgress(a, quiet, false, func(show func(node.Progress)) (node.Verified, error) {
-				return api.Verify.Call(ctx, c, request, show)
+				return control.Verify.Call(ctx, c, request, show)
 			})
 			if err != nil {
 				return err
 			}
 			a.warn(found.Warnings)
-			if err := a.print(found, func() error { return a.printVerified(found, quiet) }); err != nil || found.Whole {
+			if err := a.print(found, func() error { return a.printVerified(found, quiet) }); err != nil {
 				return err
+			}
+			if found.Whole {
+				return nil
 			}
 			left := count(found.BadBlocks-found.RepairedBlocks, "block")
 			if request.Repair {
@@ -84,7 +88,8 @@ func (a *app) printVerified(found node.Verified, quiet bool) error {
 
 func describeDamage(d node.Damage) string {
 	const shown = 4
-	state, part := "bad", "block "+d.Block
+	state := "bad"
+	part := "block " + d.Block
 	if d.Repaired {
 		state = "repaired"
 	}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/tensorswap/tswap/internal/disk"
+	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
 // Badger writes through memory maps of sparse files, so a full disk kills the
@@ -89,7 +89,8 @@ func (db *DB) claimRoom(n int64) error {
 		return err
 	}
 	db.ballast = 0
-	if free, err = db.free(); err == nil && free < need {
+	free, err = db.free()
+	if err == nil && free < need {
 		return db.errFull(free, need)
 	}
 	return err
