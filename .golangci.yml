@@ -114,5 +114,5 @@ linters:
             - { pkg: os$, desc: &pure "this package decides, and its caller acts" }
             - { pkg: net$, desc: *pure }
         rig:
-          files: ["$all", "!${base-path}/bench/**", "!$test"]
-          deny: [{ pkg: github.com/tensorswap/tswap/internal/rig, desc: it is for tests and the benchmark }]
+          files: ["$all", "!${base-path}/bench/**", "!${base-path}/compat/**", "!$test"]
+          deny: [{ pkg: github.com/tensorswap/tswap/internal/rig, desc: it is for checks and the benchmark }]

@@ -50,7 +50,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tensorswap/tswap/internal/rig" //nolint:depguard // the guard is a test, run as a program
+	"github.com/tensorswap/tswap/internal/rig"
 )
 
 const module = "github.com/tensorswap/tswap"

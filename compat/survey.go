@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/tensorswap/tswap/compat/internal/spy"
-	"github.com/tensorswap/tswap/internal/rig" //nolint:depguard // the guard is a test, run as a program
+	"github.com/tensorswap/tswap/internal/rig"
 )
 
 //go:embed python_names.py

@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"github.com/tensorswap/tswap/compat/internal/spy"
-	"github.com/tensorswap/tswap/internal/rig" //nolint:depguard // the guard is a test, run as a program
+	"github.com/tensorswap/tswap/internal/rig"
 )
 
 const (
