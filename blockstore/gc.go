@@ -88,7 +88,7 @@ func (c *collection) visit(l Link) ([]Link, error) {
 		return nil, nil
 	}
 	data, err := s.Read(l.CID, nil)
-	if errors.Is(err, ErrNotFound) && l.CID.Type() == cid.DagProtobuf && tooSmallForLinks(l) {
+	if errors.Is(err, ErrNotFound) && l.CID.Type() == cid.DagProtobuf && dag.TooSmallForLinks(l) {
 		return nil, nil
 	}
 	if err != nil {
@@ -112,13 +112,6 @@ func (s *Store) isLeaf(c cid.Cid) bool {
 		info, err = s.db.Stat(blockKey(c, refsSuffix))
 	}
 	return err == nil && info.Flag == leafFlag
-}
-
-// tooSmallForLinks reports whether, by its parent's account, a part of a file
-// weighs too little beyond its content to hold a link.
-func tooSmallForLinks(l dag.Link) bool {
-	const leafWrapping = 20
-	return l.Size > 0 && l.Tsize > uint64(l.Size) && l.Tsize-uint64(l.Size) <= leafWrapping
 }
 
 func (c *collection) idOf(key []byte) id {

@@ -24,6 +24,9 @@ type AddOptions struct {
 	Hidden bool `json:"hidden,omitempty"`
 	// Name names the pin.
 	Name string `json:"name,omitempty"`
+	// Share says that the user is handing the content out. Until it is unpinned, strangers
+	// fetch it at full speed, unless Config.StrangerLimit is set.
+	Share bool `json:"share,omitempty"`
 	// Expect, if not empty, is the CID that the content must have. If it has another,
 	// nothing is pinned.
 	Expect string `json:"expect,omitempty"`
@@ -66,6 +69,9 @@ func (n *Node) Add(ctx context.Context, path string, o AddOptions) (Added, error
 	})
 	if err == nil {
 		err = n.pins.Add(blockstore.Pin{CID: imported.CID, Name: o.Name, InPlace: o.InPlace, Added: started})
+	}
+	if err == nil && o.Share {
+		err = n.shared.Add(ctx, imported.CID)
 	}
 	if err != nil {
 		return Added{}, fmt.Errorf("add %s: %w", path, cmp.Or(context.Cause(ctx), err))

@@ -96,7 +96,8 @@ type Config struct {
 	// limit.
 	UploadLimit, DownloadLimit int64
 	// StrangerLimit caps the upload to each peer that is on a public address and
-	// not in Peers. 0 means DefaultStrangerLimit, and a negative number no limit.
+	// not in Peers. 0 means DefaultStrangerLimit for all but what was added with
+	// AddOptions.Share, and a negative number means no limit.
 	StrangerLimit int64
 	// MaxConnections is how many connections a transfer may use with one peer, from 1 to
 	// 64. It opens them only while they add speed. 0 means DefaultMaxConnections.
@@ -124,7 +125,6 @@ type Config struct {
 // complete fills in the defaults of c, checks it, and parses the network's part.
 func (c Config) complete() (Config, peering.Config, error) {
 	c.Network = cmp.Or(c.Network, Public)
-	c.StrangerLimit = cmp.Or(c.StrangerLimit, DefaultStrangerLimit)
 	c.MaxConnections = cmp.Or(c.MaxConnections, DefaultMaxConnections)
 	c.Compression = cmp.Or(c.Compression, tensorswap.CompressAuto)
 	c.Strategy = cmp.Or(c.Strategy, peerscore.BestScore)
@@ -186,7 +186,7 @@ func (c Config) network() (peering.Config, error) {
 		CapRelay:       c.RelayServer == RelayCapped,
 		UploadLimit:    c.UploadLimit,
 		DownloadLimit:  c.DownloadLimit,
-		StrangerLimit:  max(c.StrangerLimit, 0),
+		StrangerLimit:  max(cmp.Or(c.StrangerLimit, DefaultStrangerLimit), 0),
 		MaxConnections: c.MaxConnections,
 		Compression:    c.Compression,
 		Strategy:       c.Strategy,

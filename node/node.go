@@ -13,6 +13,7 @@ package node
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -39,6 +40,7 @@ type Node struct {
 	store *blockstore.Store
 
 	// Each part stands on those above it.
+	shared     *catalog.Shared
 	net        *peering.Network
 	pins       *catalog.Pins
 	names      *catalog.Names
@@ -88,6 +90,10 @@ func (n *Node) openRepo() error {
 
 // start builds the node's parts on its store, and takes it onto the network.
 func (n *Node) start(netConfig peering.Config) (err error) {
+	n.shared = catalog.NewShared(n.store)
+	if n.cfg.StrangerLimit == 0 {
+		netConfig.Exempt = n.shared.Has
+	}
 	n.net, err = peering.New(netConfig, n.repo, n.store)
 	if err != nil {
 		return err
@@ -107,6 +113,7 @@ func (n *Node) start(netConfig peering.Config) (err error) {
 	if !n.net.Resident() {
 		return nil
 	}
+	n.loadShared()
 	if err := n.net.Join(); err != nil {
 		return err
 	}
@@ -115,6 +122,18 @@ func (n *Node) start(netConfig peering.Config) (err error) {
 	}
 	n.net.Router.Republish(n.names.Renew)
 	return nil
+}
+
+// loadShared lists, in the background, what earlier runs shared.
+func (n *Node) loadShared() {
+	ctx, leave, err := n.calls.Enter(context.Background())
+	if err != nil {
+		return
+	}
+	go func() {
+		defer leave()
+		n.shared.Load(ctx, n.cfg.Log)
+	}()
 }
 
 // whySilent says why the node announces nothing, or returns "".

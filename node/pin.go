@@ -76,6 +76,9 @@ func (n *Node) Unpin(ctx context.Context, ref string) (string, error) {
 	if err == nil {
 		err = n.store.Unpin(root)
 	}
+	if err == nil {
+		err = n.shared.Remove(root)
+	}
 	if err != nil {
 		return "", fmt.Errorf("unpin %s: %w", resolved, err)
 	}

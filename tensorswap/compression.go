@@ -114,6 +114,9 @@ func (g *streamRate) acked(total uint64, now time.Time) (float64, bool) {
 // compressionPolicy decides which of a host's streams compress. It decides for all of
 // them, since they share the processors.
 type compressionPolicy struct {
+	// busy reports whether the processors are what limits everything at this moment.
+	busy func() bool
+
 	mu   sync.Mutex
 	rate float64 // bytes a second, or 0 until measured
 	// The sample of the codec that is under way.
@@ -176,7 +179,7 @@ func (p *compressionPolicy) report(g *streamRate, rate float64, now time.Time) {
 		g.fast.Store(true)
 	case share >= startBelow:
 	case g.loopback:
-		g.judgeSlowLoopback(share, now)
+		g.judgeSlowLoopback(share, p.busy(), now)
 	default:
 		g.fast.Store(false)
 	}
@@ -184,9 +187,9 @@ func (p *compressionPolicy) report(g *streamRate, rate float64, now time.Time) {
 
 // judgeSlowLoopback tells a tunnel, which gains by compression, from processes that are
 // short of the processors, which the codec would need too.
-func (g *streamRate) judgeSlowLoopback(share float64, now time.Time) {
+func (g *streamRate) judgeSlowLoopback(share float64, busy bool, now time.Time) {
 	g.busyFor++
-	if !processorsBusy() {
+	if !busy {
 		g.busyFor = 0
 	}
 	inGrace := now.Sub(g.slowSince) < loopbackGrace

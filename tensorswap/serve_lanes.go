@@ -75,6 +75,9 @@ func (s *responder) tune() {
 		timer.Reset(s.sender.TickPeriod())
 		s.mu.Unlock()
 
+		if change.Rate > 0 {
+			s.w.cfg.Log.Debug("measured a transfer", "peer", s.conn.RemotePeer(), "connections", change.Active, "bytes_per_second", int64(change.Rate))
+		}
 		s.resend(resend)
 		for _, l := range slices.Concat(dead, change.Close) {
 			l.Conn.(*laneEnd).stop()

@@ -259,15 +259,32 @@ func TestCompressionFollowsTheMeasuredRates(t *testing.T) {
 	}
 }
 
-func TestAPauseOnLoopbackStartsNoCompression(t *testing.T) {
-	var p compressionPolicy
-	g, now := streamRate{loopback: true}, time.Now()
-	g.sent(1, now)
-	for i, rate := range []float64{20e6, 900e6, 900e6, 900e6, 20e6, 20e6} {
-		now = now.Add(loopbackGrace * 2 / 5)
-		p.report(&g, rate, now)
-		if g.slow() {
-			t.Fatalf("sample %d started it", i)
+func TestOnLoopbackATunnelIsCompressedAndAPauseOrABusyMachineIsNot(t *testing.T) {
+	type sample struct {
+		rate           float64
+		busy, compress bool
+	}
+	for name, samples := range map[string][]sample{
+		"a pause":                   {{rate: 100e6}, {rate: 900e6}, {rate: 900e6}, {rate: 100e6}, {rate: 100e6}},
+		"a stop costs one sample":   {{rate: 20e6, compress: true}, {rate: 170e6}},
+		"a slow tunnel, at once":    {{rate: 20e6, compress: true}, {rate: 30e6, compress: true}},
+		"a fast tunnel, in a while": {{rate: 100e6}, {rate: 100e6}, {rate: 100e6, compress: true}, {rate: 170e6, compress: true}},
+		"a busy machine":            {{rate: 20e6, busy: true}, {rate: 20e6, busy: true}, {rate: 20e6, busy: true}, {rate: 20e6, busy: true}},
+		"a tunnel, busy for long": {
+			{rate: 20e6, compress: true}, {20e6, true, true}, {20e6, true, true}, {20e6, true, false}, {rate: 20e6, compress: true},
+		},
+	} {
+		g, now := streamRate{loopback: true}, time.Now()
+		g.fast.Store(true)
+		g.sent(1, now)
+		var p compressionPolicy
+		for i, s := range samples {
+			now = now.Add(loopbackGrace * 2 / 5)
+			p.busy = func() bool { return s.busy }
+			p.report(&g, s.rate, now)
+			if g.slow() != s.compress {
+				t.Errorf("%s: after sample %d, compress=%v", name, i, g.slow())
+			}
 		}
 	}
 }

@@ -95,6 +95,7 @@ type Wire struct {
 // Deprecated: Use node.New. New keeps working.
 func New(h host.Host, cfg Config) *Wire {
 	w := &Wire{host: h, cfg: cfg}
+	w.policy.busy = processorsBusy
 	w.features = featureBySize | featureDeadlines | featureSwarm | featureDelta | featureThrottled | featureGradients
 	if cfg.Compression != CompressOff {
 		w.features |= featureCompressed

@@ -106,7 +106,7 @@ func (a *app) fetchFlags(cmd *cobra.Command) func() node.FetchOptions {
 	flags.StringArrayVar(&o.From, "from", nil, "the `ADDR` of a peer to fetch from, or a trustless gateway's URL; may be repeated")
 	flags.DurationVar(&o.Deadline, "deadline", 0, "needed within this `DURATION`: overtake other fetches as that time nears")
 	flags.Int32Var(&priority, "priority", scheduler.Normal, "rank `N` among this node's fetches: 0 low, 100 normal, 200 high, 300 urgent")
-	addSettings(flags, "timeout", "peers", "listen", "download_limit", "upload_limit", "strategy")
+	addSettings(flags, "timeout", "peers", "listen", "download_limit", "upload_limit", "max_connections", "strategy")
 	routingFlags(cmd)
 	return func() node.FetchOptions {
 		o.Timeout = a.settings.Timeout

@@ -47,7 +47,7 @@ func daemonFlags(cmd *cobra.Command) {
 	addSettings(cmd.Flags(), "listen", "peers", "allow", "advertise", "relays", "relay_server")
 	addSettings(cmd.Flags(), "port_mapping", "mdns", "announce")
 	routingFlags(cmd)
-	addSettings(cmd.Flags(), "upload_limit", "download_limit", "stranger_limit", "storage_limit", "strategy", "request_timeout")
+	addSettings(cmd.Flags(), "upload_limit", "download_limit", "stranger_limit", "max_connections", "storage_limit", "strategy", "request_timeout")
 	addSettings(cmd.Flags(), "http", "http_fetch")
 	addSettings(cmd.Flags(), "serve", "door_host", "door_cert", "door_key", "webhook", "pipestream_limits")
 }

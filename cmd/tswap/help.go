@@ -22,7 +22,7 @@ type flagGroup struct {
 // that it has, after its own.
 var sharedGroups = []flagGroup{
 	{"Scheduling:", []string{"deadline", "priority", "timeout", "request-timeout", "strategy"}},
-	{"Limits:", []string{"upload-limit", "download-limit", "stranger-limit", "storage-limit"}},
+	{"Limits:", []string{"upload-limit", "download-limit", "stranger-limit", "max-connections", "storage-limit"}},
 	{"Peers and addresses:", []string{"peer", "allow", "listen", "advertise", "relay", "relay-server"}},
 	{"Public network:", []string{"bootstrap", "router", "announce", "mdns", "port-mapping"}},
 	{"HTTP server (Hugging Face mirror, IPFS gateway and status page):", []string{"http", "http-fetch"}},

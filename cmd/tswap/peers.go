@@ -28,7 +28,7 @@ func (a *app) peers() *cobra.Command {
 					if len(list.Peers) == 0 {
 						a.note("no peers; a node has them only while its daemon runs")
 					}
-					return table(a, "PEER STATE SCORE BREAKER LATENCY RATE SENT RECEIVED NOTE", list.Peers, peerRow)
+					return table(a, "PEER STATE SCORE BREAKER LATENCY RATE SENT RECEIVED CONNECTIONS NOTE", list.Peers, peerRow)
 				})
 			})
 		},
@@ -71,5 +71,9 @@ func peerRow(p node.Peer) []string {
 	if p.Bandwidth > 0 {
 		speed = rate(p.Bandwidth)
 	}
-	return []string{p.ID, state, fmt.Sprintf("%.2f", p.Score), string(p.Breaker), latency, speed, size(p.Sent), size(p.Received), note}
+	connections := "-"
+	if p.Connections > 0 {
+		connections = fmt.Sprintf("%d %s", p.Connections, p.Transport)
+	}
+	return []string{p.ID, state, fmt.Sprintf("%.2f", p.Score), string(p.Breaker), latency, speed, size(p.Sent), size(p.Received), connections, note}
 }

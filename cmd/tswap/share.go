@@ -22,7 +22,7 @@ const (
 )
 
 func (a *app) share() *cobra.Command {
-	o := node.AddOptions{InPlace: true}
+	o := node.AddOptions{InPlace: true, Share: true}
 	cmd := &cobra.Command{
 		Use:   "share PATH",
 		Short: "Serve a file or folder, and print the line that fetches it",

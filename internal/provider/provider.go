@@ -48,6 +48,8 @@ type Config struct {
 	UploadLimit int64
 	// PeerLimit returns the cap for one peer, or 0 for none.
 	PeerLimit func(peer.ID, ma.Multiaddr) int64
+	// Exempt, unless nil, reports the blocks to which PeerLimit does not apply.
+	Exempt func(cid.Cid) bool
 	// Addrs returns where a peer listens, to pass on to others on its root.
 	Addrs func(peer.ID) []ma.Multiaddr
 	Log   *slog.Logger
@@ -79,9 +81,11 @@ type account struct {
 
 	held *semaphore.Weighted
 	// turn lets one write at a time wait for tokens.
-	turn      *semaphore.Weighted
-	limit     *throttle.Limit
-	rate      int64
+	turn  *semaphore.Weighted
+	limit *throttle.Limit
+	rate  int64
+	// exempt is how many bytes may pass limit without waiting, for the exempt blocks just read.
+	exempt    atomic.Int64
 	throttled time.Time // when limit last made a write wait
 }
 

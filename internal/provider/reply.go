@@ -30,6 +30,7 @@ func (q *queue) Next(wait bool) (wire.Reply, bool) {
 		}
 		data, err := q.read(w.CID)
 		if err == nil {
+			q.noteExempt(w.CID, len(data))
 			r := wire.Reply{Kind: wire.ReplyBlock, CID: w.CID, Data: data}
 			if w.Base.Defined() {
 				if base, err := q.p.cfg.Store.Read(w.Base, wire.Alloc); err == nil {
@@ -149,8 +150,12 @@ type limitedWriter struct {
 func (l *limitedWriter) Write(b []byte) (int, error) {
 	written := 0
 	for written < len(b) {
-		n := l.q.p.upload.Slice(l.q.account.limit.Slice(len(b) - written))
-		if err := l.q.waitForTokens(n); err != nil {
+		n := l.q.p.upload.Slice(len(b) - written)
+		exempt := l.q.account.spendExempt(n)
+		if !exempt {
+			n = l.q.account.limit.Slice(n)
+		}
+		if err := l.q.waitForTokens(n, exempt); err != nil {
 			return written, err
 		}
 		n, err := l.w.Write(b[written : written+n])
@@ -162,14 +167,44 @@ func (l *limitedWriter) Write(b []byte) (int, error) {
 	return written, nil
 }
 
+// noteExempt lets the bytes of an exempt block pass the peer's limit. Any other block takes
+// back what is left, such as what compression saved.
+func (q *queue) noteExempt(c cid.Cid, size int) {
+	const framing = 4 << 10 // of its pieces, with room to spare
+	switch {
+	case q.account.limit == nil || q.p.cfg.Exempt == nil:
+	case q.p.cfg.Exempt(c):
+		q.account.exempt.Add(int64(size + framing))
+	default:
+		q.account.exempt.Store(0)
+	}
+}
+
+// spendExempt reports whether n bytes may pass the peer's limit, and if so counts them.
+func (a *account) spendExempt(n int) bool {
+	for {
+		left := a.exempt.Load()
+		if left < int64(n) {
+			return false
+		}
+		if a.exempt.CompareAndSwap(left, left-int64(n)) {
+			return true
+		}
+	}
+}
+
 // waitForTokens waits until n bytes may go to the peer.
-func (q *queue) waitForTokens(n int) error {
+func (q *queue) waitForTokens(n int, exempt bool) error {
 	a := q.account
+	limit := a.limit
+	if exempt {
+		limit = nil
+	}
 	if err := a.turn.Acquire(q.ctx, 1); err != nil {
 		return err
 	}
 	defer a.turn.Release(1)
-	waited, err := a.limit.Wait(q.ctx, n)
+	waited, err := limit.Wait(q.ctx, n)
 	if err != nil {
 		return err
 	}

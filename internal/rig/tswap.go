@@ -21,9 +21,12 @@ type Fetched struct {
 	ReusedBytes    int64   `json:"reused_bytes"`
 	Seconds        float64 `json:"seconds"`
 	Peers          []struct {
-		ID       string `json:"id"`
-		Protocol string `json:"protocol"`
-		Bytes    int64  `json:"bytes"`
+		ID          string `json:"id"`
+		Protocol    string `json:"protocol"`
+		Bytes       int64  `json:"bytes"`
+		Connections int    `json:"connections"`
+		Transport   string `json:"transport"`
+		Throttled   int64  `json:"throttled"`
 	} `json:"peers"`
 }
 

@@ -39,6 +39,9 @@ records! {
     Join { root: Cid, fetching: bool }
     Bases { pairs: Vec<(Cid, Cid)> }
     Deadlines { entries: Vec<(Cid, u64)> }
+    LaneOffer { token: u64, most: u32, transports: Vec<String> }
+    OpenLanes { transport: String, count: u32 }
+    Piece { number: u64, cid: Cid, encoding: u8, base: Option<Cid>, size: u32, total: u32, offset: u32, data: Vec<u8> }
 }
 
 #[derive(Serialize, Debug)]
@@ -141,4 +144,9 @@ fn main() {
     emit("throttled", 72, Throttled { bytes_per_second: 10_000_000 });
     emit("bases", 70, Bases { pairs: vec![(raw(1), raw(2))] });
     emit("deadlines", 71, Deadlines { entries: vec![(raw(1), 2500), (raw(2), 0)] });
+    emit("lane-offer", 75, LaneOffer { token: 1 << 63 | 7, most: 32, transports: vec!["quic".into(), "tcp".into()] });
+    emit("open-lanes", 76, OpenLanes { transport: "tcp".into(), count: 3 });
+    emit("piece", 77, Piece {
+        number: 9, cid: raw(1), encoding: 5, base: Some(raw(2)), size: 1 << 20, total: 70_000, offset: 65_536, data: vec![7, 8],
+    });
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/tensorswap/tswap/internal/system/disk"
 	"github.com/tensorswap/tswap/node/internal/catalog"
+	"github.com/tensorswap/tswap/node/internal/p2p"
 	"github.com/tensorswap/tswap/node/internal/peering"
 	"github.com/tensorswap/tswap/node/internal/routing"
 )
@@ -60,6 +62,7 @@ func Examine(ctx context.Context, n *Node) ([]Check, error) {
 		checks = append(checks, n.checkReach())
 		checks = append(checks, n.checkRouting(survey)...)
 		checks = append(checks, n.checkAnnouncing(ctx))
+		checks = append(checks, speedChecks(os.DirFS("/proc/sys"), p2p.CheckBBR(), n.Net.Config.MaxConnections, !n.Net.Host.Keyed())...)
 	}
 	return append(checks, n.checkLimits(), checkFiles(), n.checkSpace()), context.Cause(ctx)
 }

@@ -6,14 +6,12 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"github.com/libp2p/go-libp2p/core/sec"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
 	ma "github.com/multiformats/go-multiaddr"
@@ -23,13 +21,6 @@ import (
 const (
 	negotiateTimeout = 5 * time.Second
 	identifyPatience = 2 * time.Second
-)
-
-var (
-	// ErrUnreachable means that no connection could be made.
-	ErrUnreachable = errors.New("unreachable")
-	// ErrNoAddress is an ErrUnreachable for want of an address.
-	ErrNoAddress = fmt.Errorf("%w: no address is known", ErrUnreachable)
 )
 
 // Try dials a peer unless it is connected, however lately that has failed. The
@@ -45,19 +36,6 @@ func (h *Host) prepare(info peer.AddrInfo) {
 	if s, ok := h.Network().(*swarm.Swarm); ok {
 		s.Backoff().Clear(info.ID) // the caller decides when to try again
 	}
-}
-
-func (h *Host) unreachable(err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, swarm.ErrNoAddresses):
-		return ErrNoAddress
-	case strings.Contains(err.Error(), "failed to negotiate security protocol") && !strings.Contains(err.Error(), "mismatch"):
-		// With the wrong key, or none, each side sees only noise.
-		return fmt.Errorf("%w: it took the connection, but not the handshake; check that both have the same swarm.key, or none", ErrUnreachable)
-	}
-	return fmt.Errorf("%w: %s", ErrUnreachable, dialFailure(err))
 }
 
 // OpenStream opens a stream on the first of protocols that the peer speaks. It
@@ -81,7 +59,7 @@ func (h *Host) OpenStream(ctx context.Context, info peer.AddrInfo, protocols []p
 	}
 	if stop() && err == nil {
 		h.ConnManager().TagPeer(info.ID, wireTag, sourceWeight)
-		return stream, nil
+		return h.protect(stream), nil
 	}
 	_ = stream.Reset()
 	switch {
@@ -104,32 +82,6 @@ func (h *Host) newStream(ctx context.Context, id peer.ID) (network.Stream, error
 	}
 	return h.Network().NewStream(ctx, id)
 }
-
-// dialFailure condenses libp2p's report, which has a line for each address.
-func dialFailure(err error) string {
-	failed, ok := errors.AsType[*swarm.DialError](err)
-	switch {
-	case errors.Is(err, swarm.ErrGaterDisallowedConnection):
-		return "this node refuses it"
-	case errors.Is(err, context.DeadlineExceeded) && !ok:
-		return "timed out"
-	case !ok || len(failed.DialErrors) == 0:
-		return oneLine(err.Error())
-	}
-	var reasons []string
-	for _, e := range failed.DialErrors[:min(len(failed.DialErrors), 3)] {
-		why := oneLine(cause(e.Cause).Error())
-		if wrong, ok := errors.AsType[sec.ErrPeerIDMismatch](e.Cause); ok {
-			why = "answered by another peer, " + wrong.Actual.String()
-		} else if errors.Is(e.Cause, context.DeadlineExceeded) {
-			why = "timed out"
-		}
-		reasons = append(reasons, fmt.Sprintf("%s: %s", e.Address, why))
-	}
-	return strings.Join(reasons, ", ")
-}
-
-func oneLine(s string) string { return strings.Join(strings.Fields(s), " ") }
 
 // ListenAddrsOf returns where a connected peer says that it listens.
 func (h *Host) ListenAddrsOf(id peer.ID) []ma.Multiaddr {

@@ -19,8 +19,6 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
-	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
 
 	"github.com/tensorswap/tswap/internal/version"
 )
@@ -94,9 +92,9 @@ func New(cfg Config) (*Host, error) {
 		libp2p.Identity(cfg.Key),
 		libp2p.UserAgent(cfg.UserAgent),
 		libp2p.NoListenAddrs,
-		libp2p.Transport(tcp.NewTCPTransport),
+		libp2p.Transport(newTCP),
 		keyOrQUIC,
-		libp2p.Transport(websocket.New),
+		libp2p.Transport(newWebSocket),
 		// TLS goes first: with AES in hardware it is the faster of the two.
 		libp2p.Security(tls.ID, newBatchedTLS),
 		libp2p.Security(noise.ID, noise.New),

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
@@ -49,11 +50,13 @@ type Config struct {
 
 	// The limits are in bytes a second, and 0 is none.
 	UploadLimit, DownloadLimit, StrangerLimit int64
-	MaxConnections                            int
-	Compression                               tensorswap.Compression
-	Strategy                                  peerscore.Strategy
-	RequestTimeout                            time.Duration
-	Log                                       *slog.Logger
+	// Exempt, unless nil, reports the blocks to which StrangerLimit does not apply.
+	Exempt         func(cid.Cid) bool
+	MaxConnections int
+	Compression    tensorswap.Compression
+	Strategy       peerscore.Strategy
+	RequestTimeout time.Duration
+	Log            *slog.Logger
 }
 
 // Network is a node's running network. Its fields do not change once Listen has returned.
@@ -157,6 +160,7 @@ func (n *Network) buildProvider(store *blockstore.Store) {
 		Peers:       &n.Scores,
 		UploadLimit: n.Config.UploadLimit,
 		PeerLimit:   n.uploadLimitFor,
+		Exempt:      n.Config.Exempt,
 		Addrs:       n.Host.ListenAddrsOf,
 		Log:         n.Config.Log,
 	})

@@ -56,7 +56,34 @@ type Lane struct {
 	parked, stalled bool
 	// closing is set on a parked lane that goes once it has delivered what it holds.
 	closing bool
-	sampled int // bytes acknowledged in the tuner's sample
+	sampled laneSample
+}
+
+// laneSample is what a lane has delivered during the tuner's sample.
+type laneSample struct {
+	bytes, firstBytes int
+	firstAt, lastAt   time.Time
+	// rate, in bytes a second, is set when the sample ends.
+	rate float64
+}
+
+func (s *laneSample) add(bytes int, now time.Time) {
+	if s.bytes == 0 {
+		s.firstAt = now
+		s.firstBytes = bytes
+	}
+	s.bytes += bytes
+	s.lastAt = now
+}
+
+// end works out the rate of a sample that took so long. A sample holds only a few pieces, so
+// one more or less would change much. Timing from the first to the last avoids that, where
+// those lie far enough apart.
+func (s *laneSample) end(took time.Duration) {
+	s.rate = float64(s.bytes) / took.Seconds()
+	if span := s.lastAt.Sub(s.firstAt); span > took/2 {
+		s.rate = float64(s.bytes-s.firstBytes) / span.Seconds()
+	}
 }
 
 // frame is a block, or a piece of one, on its way.
@@ -95,7 +122,7 @@ func (l *Lane) ack(n int, now time.Time) (cost, plain int) {
 	l.frames = l.frames[n:]
 	l.acked += uint64(n)
 	l.unacked -= cost
-	l.sampled += cost
+	l.sampled.add(cost, now)
 	l.stalled = false
 	l.ackedAt = now
 	return cost, plain

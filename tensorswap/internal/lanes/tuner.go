@@ -55,6 +55,9 @@ type Change struct {
 	Open map[string]int
 	// Close holds lanes that have nothing on the way, and take nothing more.
 	Close []*Lane
+	// Rate, unless 0, is what Active lanes have just been measured at, in bytes a second.
+	Rate   float64
+	Active int
 }
 
 type phase int
@@ -85,9 +88,11 @@ type tuner struct {
 
 	before      rates // what the trial is compared with
 	lanesBefore int
-	parked      []*Lane // for the trial under way
-	rest        time.Duration
-	restUntil   time.Time
+	// enough, unless 0, is a number of lanes to which more have added nothing.
+	enough    int
+	parked    []*Lane // for the trial under way
+	rest      time.Duration
+	restUntil time.Time
 
 	// awaited counts the lanes that have been asked for, until openUntil.
 	awaited   map[string]int
@@ -144,6 +149,7 @@ func (s *Sender) Tune(limits Limits, now time.Time) (change Change) {
 	if !complete {
 		return change
 	}
+	change.Rate, change.Active = measured.own, len(s.active())
 	switch t.phase {
 	case growing:
 		change.Open = s.judgeGrowth(measured, limits, now)
@@ -175,13 +181,13 @@ func (s *Sender) sample(nodeBytes int64, now time.Time) (_ rates, complete bool)
 		t.sampleFrom = now
 		t.nodeBytes = nodeBytes
 		for _, l := range s.lanes {
-			l.sampled = 0
+			l.sampled = laneSample{}
 		}
 		return rates{}, false
 	}
 	bytes := 0
 	for _, l := range s.lanes {
-		bytes += l.sampled
+		bytes += l.sampled.bytes
 	}
 	length, enough := max(4*s.roundTrip, minSample), bytes >= max(minSampleBytes, 4*minPiece*len(s.lanes))
 	switch {
@@ -196,7 +202,13 @@ func (s *Sender) sample(nodeBytes int64, now time.Time) (_ rates, complete bool)
 		return rates{}, false
 	}
 	t.sampling = false
-	return rates{own: float64(bytes) / took.Seconds(), node: float64(nodeBytes-t.nodeBytes) / took.Seconds()}, true
+	var own float64
+	for _, l := range s.lanes {
+		l.sampled.end(took)
+		own += l.sampled.rate
+	}
+	others := float64(nodeBytes-t.nodeBytes-int64(bytes)) / took.Seconds()
+	return rates{own: own, node: own + others}, true
 }
 
 // settle holds the next sample back until a change has taken effect.
@@ -252,7 +264,8 @@ func (s *Sender) grow(want int, measured rates, limits Limits, now time.Time) ma
 	for transport, n := range open {
 		t.awaited[transport] = n
 	}
-	t.openUntil = now.Add(time.Second + 8*s.roundTrip)
+	// The request waits behind what the first lane holds, and the handshakes behind the others.
+	t.openUntil = now.Add(time.Second + 8*s.roundTrip + 4*s.First().delay)
 	return open
 }
 
@@ -295,16 +308,16 @@ func (s *Sender) chooseTransports(count int, laneRate float64, offered []string)
 	return open
 }
 
-// laneRate returns what the average active lane of a transport delivered in the last sample.
+// laneRate returns the average rate of a transport's active lanes in the last sample.
 func (s *Sender) laneRate(transport string) float64 {
-	var bytes, count int
+	var sum, count float64
 	for _, l := range s.active() {
 		if l.Transport == transport {
-			bytes += l.sampled
+			sum += l.sampled.rate
 			count++
 		}
 	}
-	return float64(bytes) / float64(max(count, 1))
+	return sum / max(count, 1)
 }
 
 // awaitLanes starts to measure once the lanes have come, or the rest seem not to be coming.
@@ -339,13 +352,13 @@ func differs(high, low rates, ratio float64) bool {
 func (s *Sender) judgeGrowth(measured rates, limits Limits, now time.Time) map[string]int {
 	t, count := &s.tuner, len(s.active())
 	if !differs(measured, t.before, minGain) {
-		if measured.own > t.before.own {
-			t.before = measured
-		}
+		t.before = rates{own: (t.before.own + measured.own) / 2, node: (t.before.node + measured.node) / 2}
+		t.enough = t.lanesBefore
 		s.trim(now)
 		return nil
 	}
 	t.rest = 0
+	t.enough = 0
 	// Where the rate kept up with the lanes, the link is far from full.
 	want := count + max(count/2, 2)
 	if measured.own/float64(count) > 0.6*t.before.own/float64(t.lanesBefore) {
@@ -367,11 +380,11 @@ func (s *Sender) trim(now time.Time) {
 		return
 	}
 	// Of lanes that are about as fast, the first stays, since it cannot be closed.
-	weight := func(l *Lane) int {
+	weight := func(l *Lane) float64 {
 		if l == s.First() {
-			return l.sampled * 3 / 2
+			return l.sampled.rate * 3 / 2
 		}
-		return l.sampled
+		return l.sampled.rate
 	}
 	slices.SortStableFunc(active, func(a, b *Lane) int { return cmp.Compare(weight(a), weight(b)) })
 	for _, l := range active[:max(len(active)/5, 1)] {
@@ -386,7 +399,13 @@ func (s *Sender) judgeTrim(measured rates, now time.Time) {
 	t := &s.tuner
 	parked := t.parked
 	t.parked = nil
-	if differs(t.before, measured, 1/keptShare) {
+	// Lanes that have added nothing must not stay by the luck of one sample.
+	kept := keptShare
+	if t.enough > 0 && len(s.active()) >= t.enough {
+		kept = fallenShare
+	}
+	if differs(t.before, measured, 1/kept) {
+		t.enough = 0
 		for _, l := range parked {
 			l.parked = false
 		}

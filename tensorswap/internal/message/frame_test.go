@@ -66,7 +66,7 @@ func messages() *rapid.Generator[Message] {
 			v.SetUint(rapid.Uint64().Draw(t, "uint"))
 		}
 	}
-	types := []Type{1, 2, 3, 4, 5, 6, 7, 8, 64, 65, 66, 67, 68, 69, 70, 71}
+	types := []Type{1, 2, 3, 4, 5, 6, 7, 8, 64, 65, 66, 67, 68, 69, 70, 71, 75, 76, 77}
 	return rapid.Custom(func(t *rapid.T) Message {
 		m := empty(rapid.SampledFrom(types).Draw(t, "type"))
 		fill(t, reflect.ValueOf(m).Elem())
@@ -76,6 +76,10 @@ func messages() *rapid.Generator[Message] {
 		}
 		if e, ok := m.(*EncodedBlock); ok {
 			e.Size %= MaxBlockSize
+		}
+		if p, ok := m.(*Piece); ok {
+			p.Size %= MaxBlockSize
+			p.Total %= MaxBlockSize
 		}
 		return m
 	})

@@ -34,7 +34,7 @@ const (
 	MaxAddrs         = 32 // for each peer
 	MaxAddrSize      = 1 << 10
 	MaxTransports    = 8
-	MaxTransportSize = 32
+	MaxTransportSize = 64
 
 	// MaxGradientSize leaves room in a frame for a gradient's other fields.
 	MaxGradientSize = MaxFrameSize - 8<<10

@@ -50,13 +50,16 @@ func samples() map[string]Message {
 			{ID: digest(6), Addrs: [][]byte{{4, 127, 0, 0, 1, 6, 15, 161}}},
 			{ID: digest(7)},
 		}},
-		"join":      &Join{Root: v0(9), Fetching: true},
-		"leave":     &Leave{v0(9)},
-		"seal":      &Seal{Count: 3, Content: raw(1), Signature: []byte{5, 6}},
-		"receipt":   &Receipt{Status: Refused, Reason: "full"},
-		"throttled": &Throttled{10_000_000},
-		"bases":     &Bases{[]BasePair{{raw(1), raw(2)}}},
-		"deadlines": &Deadlines{[]Deadline{{raw(1), 2500}, {raw(2), 0}}},
+		"join":       &Join{Root: v0(9), Fetching: true},
+		"leave":      &Leave{v0(9)},
+		"seal":       &Seal{Count: 3, Content: raw(1), Signature: []byte{5, 6}},
+		"receipt":    &Receipt{Status: Refused, Reason: "full"},
+		"throttled":  &Throttled{10_000_000},
+		"bases":      &Bases{[]BasePair{{raw(1), raw(2)}}},
+		"deadlines":  &Deadlines{[]Deadline{{raw(1), 2500}, {raw(2), 0}}},
+		"lane-offer": &LaneOffer{Token: 1<<63 | 7, Most: 32, Transports: []string{"quic", "tcp"}},
+		"open-lanes": &OpenLanes{Transport: "tcp", Count: 3},
+		"piece":      &Piece{Number: 9, CID: raw(1), Encoding: 5, Base: raw(2), Size: 1 << 20, Total: 70_000, Offset: 65_536, Data: []byte{7, 8}},
 	}
 	for name := range strings.FieldsSeq("F32 F16 BF16 F64 I8 I16 I32 I64 U8 U16 U32 U64 BOOL F8_E4M3 F8_E5M2 Q4_K") {
 		all["dtype-"+name] = &TensorMetadata{TensorID: "t", Shape: []uint64{0}, DType: name}

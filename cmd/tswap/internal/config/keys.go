@@ -93,8 +93,10 @@ func commonKeys() []Key {
 			parseRate, func(s *Settings) *int64 { return &s.Node.UploadLimit }),
 		one("download_limit", "0", "receive at most this `SIZE` a second, from all peers together; 0 is no limit",
 			parseRate, func(s *Settings) *int64 { return &s.Node.DownloadLimit }),
-		one("stranger_limit", "10MB", "send at most this `SIZE` a second to each unnamed peer on a public address; 0 is no limit",
+		one("stranger_limit", "10MB", "send at most this `SIZE` a second to each unnamed peer on a public address; 0 is no limit. Unless it is set, what share serves is exempt",
 			parseStrangerLimit, func(s *Settings) *int64 { return &s.Node.StrangerLimit }),
+		one("max_connections", "32", "use up to `N` connections to a peer, while more add speed; from 1 to 64",
+			parseConnections, func(s *Settings) *int { return &s.Node.MaxConnections }),
 		one("compression", "auto", "`WHEN` to compress blocks on the wire: auto, on or off",
 			tensorswap.ParseCompression, func(s *Settings) *tensorswap.Compression { return &s.Node.Compression }),
 		one("strategy", "best-score", "the `STRATEGY` for choosing a peer: best-score, fastest-first, highest-bandwidth, round-robin or least-loaded",
@@ -166,6 +168,14 @@ func parseRate(text string) (int64, error) {
 		return 0, fmt.Errorf("%q is %d bytes a second; give a unit, as in %sMB", text, n, text)
 	}
 	return n, err
+}
+
+func parseConnections(text string) (int, error) {
+	n, err := strconv.Atoi(text)
+	if err != nil || n < 1 || n > 64 {
+		return 0, fmt.Errorf("%q is not a number from 1 to 64", text)
+	}
+	return n, nil
 }
 
 func parseStrangerLimit(text string) (int64, error) {

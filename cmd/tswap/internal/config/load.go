@@ -56,6 +56,9 @@ func Load(path string, flags map[string][]string) (Settings, []Value, error) {
 		if err := k.set(&s, v.Values); err != nil {
 			return s, nil, ValueError{fmt.Errorf("%s: %w", where, err)}
 		}
+		if k.Name == "stranger_limit" && v.Origin == FromDefault {
+			s.Node.StrangerLimit = 0 // the node's own default, from which what is shared is exempt
+		}
 		all = append(all, v)
 	}
 	return s, all, nil
