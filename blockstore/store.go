@@ -7,7 +7,7 @@
 // store never writes to or removes a user's file.
 //
 // Blocks are keyed by multihash, so CIDs that differ only in version or codec
-// name the same block. docs/storage.md describes the format.
+// name the same block. docs/reference/storage.md describes the format.
 package blockstore
 
 import (

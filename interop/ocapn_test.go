@@ -234,7 +234,7 @@ func TestTheManualsJavaScriptReadsAFile(t *testing.T) {
 	script, r := endoScript(t, "manual.mjs"), newRig(t)
 	node, door, _, _ := doorWithModel(t, r, "ocapn", 1<<20)
 	_, port, _ := net.SplitHostPort(doorAddress(t, door))
-	_, code, _ := strings.Cut(string(must(os.ReadFile("../docs/ocapn.md"))(t)), "```js\n")
+	_, code, _ := strings.Cut(string(must(os.ReadFile("../docs/reference/ocapn.md"))(t)), "```js\n")
 	code, _, _ = strings.Cut(strings.Replace(code, "4753", port, 1), "```")
 	check(t, os.WriteFile(script, []byte(code), 0o644))
 	folder := t.TempDir()

@@ -109,7 +109,7 @@ func TestTheManualsCurlCommandsWorkAndTheirJobSurvivesAKill(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	node, door, model, root := doorWithModel(t, r, "pimp", 4<<20)
-	_, script, _ := strings.Cut(string(must(os.ReadFile("../docs/pimp.md"))(t)), "```bash\n")
+	_, script, _ := strings.Cut(string(must(os.ReadFile("../docs/reference/pimp.md"))(t)), "```bash\n")
 	script, _, _ = strings.Cut(script, "```")
 	run := func(script string) string {
 		return must(r.Run(rig.Command{Args: []string{"bash", "-euo", "pipefail", "-c", script}, Env: []string{

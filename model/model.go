@@ -2,7 +2,7 @@
 // into UnixFS DAGs that are cut at those tensors.
 //
 // The same bytes under the same Profile give the same CID in every version.
-// docs/tensor-v1.md specifies the layout.
+// docs/reference/tensor-v1.md specifies the layout.
 package model
 
 import (

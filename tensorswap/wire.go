@@ -1,5 +1,5 @@
 // Package tensorswap speaks TensorSwap, the wire between tswap nodes. It
-// implements the 1.0 draft; docs/tensorswap.md describes it as built.
+// implements the 1.0 draft; docs/reference/tensorswap.md describes it as built.
 //
 // A requester opens one stream to a provider. Wants go up it and blocks come down it, in
 // the order that the provider's queue gives them out. The package owns those streams,

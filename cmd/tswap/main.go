@@ -1,6 +1,6 @@
 // Command tswap moves model weights between machines by CID.
 //
-// Run it without arguments for its commands; docs/cli.md describes them.
+// Run it without arguments for its commands; docs/reference/cli.md describes them.
 package main
 
 import (

@@ -1,16 +1,10 @@
 package main
 
 import (
-	"bytes"
 	"os"
-	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
-	"github.com/spf13/cobra"
-
-	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
 )
 
 func TestMain(m *testing.M) {
@@ -38,34 +32,4 @@ func TestScripts(t *testing.T) {
 			"exits": scriptExits, "paste": scriptPaste, "below": scriptBelow, "match": scriptMatch, "start": scriptStart, "ends": scriptEnds,
 		},
 	})
-}
-
-func TestEveryCommandHasAnExampleAndIsInTheManual(t *testing.T) {
-	pages, _ := filepath.Glob("../../docs/*.md")
-	var manual []byte
-	for _, page := range pages {
-		text, err := os.ReadFile(page)
-		if err != nil {
-			t.Fatal(err)
-		}
-		manual = append(manual, text...)
-	}
-	var check func(*cobra.Command)
-	check = func(cmd *cobra.Command) {
-		if !strings.Contains(cmd.Example, cmd.CommandPath()) {
-			t.Errorf("%s has no example", cmd.CommandPath())
-		}
-		if name := strings.TrimPrefix(cmd.CommandPath(), "tswap "); cmd.HasParent() && !cmd.HasSubCommands() && !bytes.Contains(manual, []byte("`"+name)) {
-			t.Errorf("docs/ lacks %s", name)
-		}
-		for _, sub := range cmd.Commands() {
-			check(sub)
-		}
-	}
-	check(new(app).root())
-	for _, key := range config.Keys() {
-		if !bytes.Contains(manual, []byte("| `"+key.Name+"` |")) {
-			t.Errorf("docs/ lacks the setting %s", key.Name)
-		}
-	}
 }

@@ -10,7 +10,7 @@
 // A channel holds state until it is finished, cancelled, closed or lost, or the
 // connection ends. Everything here but a Message is safe for concurrent use.
 //
-// docs/aqueduct.md states the wire format, and what was decided where the draft is
+// docs/reference/aqueduct.md states the wire format, and what was decided where the draft is
 // silent.
 package aqueduct
 

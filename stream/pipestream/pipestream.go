@@ -7,7 +7,7 @@
 // sees a document until every payload in it has matched its checksum, and a
 // document is COMPLETE only once its sinks have returned.
 //
-// docs/pipestream.md states the wire format, and what was decided where the draft
+// docs/reference/pipestream.md states the wire format, and what was decided where the draft
 // is silent.
 package pipestream
 

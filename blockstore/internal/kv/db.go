@@ -5,7 +5,7 @@
 //
 // All of that rests on one invariant: a single goroutine at a time commits, so
 // the package knows which value log each commit goes to and how full it is.
-// docs/storage.md gives the format and the reasons.
+// docs/reference/storage.md gives the format and the reasons.
 package kv
 
 import (

@@ -1,7 +1,7 @@
 // Package codec holds the lossless encodings in which a block may cross the
 // wire. A receiver decodes and then hashes, so no encoding carries a checksum.
 //
-// What Decode accepts is frozen, and specified in docs/encodings.md. What the
+// What Decode accepts is frozen, and specified in docs/reference/encodings.md. What the
 // encoders choose may change. Everything here is safe for concurrent use.
 package codec
 

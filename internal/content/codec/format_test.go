@@ -24,7 +24,7 @@ type vector struct {
 	data, base, block []byte
 }
 
-// examples are worked from docs/encodings.md, not from the encoder.
+// examples are worked from docs/reference/encodings.md, not from the encoder.
 func examples(t testing.TB) []vector {
 	var vs []vector
 	for _, v := range []struct {

@@ -1,6 +1,6 @@
 """A second PipeStream client, which shares no code with the Go one.
 
-Its frames follow the draft. From docs/pipestream.md it takes only what the draft
+Its frames follow the draft. From docs/reference/pipestream.md it takes only what the draft
 leaves open: the token's frame, and the metadata that counts a parent's children.
 
     client.py URL SESSION good|corrupt

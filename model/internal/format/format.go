@@ -1,7 +1,7 @@
 // Package format reads the headers of model files.
 //
 // Two things decide CIDs and so can never change: which files Parse accepts, and
-// the Cuts it gives them. docs/tensor-v1.md states both. Everything else may
+// the Cuts it gives them. docs/reference/tensor-v1.md states both. Everything else may
 // improve: names, dtypes and shapes, the wording of a cause, and whether a
 // refused file is unknown or malformed.
 package format

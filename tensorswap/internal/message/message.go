@@ -2,7 +2,7 @@
 // it neither verifies blocks nor decides what to send.
 //
 // The layout, bincode 1.x's default form inside a length-prefixed envelope, is
-// specified in docs/tensorswap-messages.md. Each message has exactly one
+// specified in docs/reference/tensorswap-messages.md. Each message has exactly one
 // encoding, and every count and length is checked against its limit, and
 // against the bytes that remain, before anything is allocated for it.
 package message

@@ -2,7 +2,7 @@
 //
 // Every command reaches its node through this API, whether or not a daemon runs, so
 // each has one code path. Most routes are an Op, which holds both ends of the call.
-// Every route needs the repo's token and a loopback Host. docs/api.md describes them.
+// Every route needs the repo's token and a loopback Host. docs/reference/api.md describes them.
 package control
 
 import (

@@ -64,13 +64,13 @@ func TestEveryRouteChecksTokenHostAndOrigin(t *testing.T) {
 }
 
 func TestEveryRouteIsDocumented(t *testing.T) {
-	page, err := os.ReadFile("../../../../docs/api.md")
+	page, err := os.ReadFile("../../../../docs/reference/api.md")
 	if err != nil {
 		t.Fatal(err)
 	}
 	for _, r := range routes() {
 		if name, _ := r.route(nil); !strings.Contains(string(page), "| `"+name+"` |") {
-			t.Errorf("docs/api.md lacks %s", name)
+			t.Errorf("docs/reference/api.md lacks %s", name)
 		}
 	}
 }

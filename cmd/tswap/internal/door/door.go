@@ -5,7 +5,7 @@
 //
 // This package only chooses the protocol. Each has a package beneath this one, with
 // its server and its client, and they share token, endpoint and transfer.
-// docs/doors.md is the manual.
+// docs/reference/doors.md is the manual.
 package door
 
 import (

@@ -2,7 +2,7 @@
 //
 // A repo is either ipfs/CID or the name of a pin. Clients remember a 404 for good, so
 // the mirror gives one only for what does not exist, and never for what it could not
-// fetch. docs/http.md lists the routes.
+// fetch. docs/reference/http.md lists the routes.
 package mirror
 
 import (

@@ -3,7 +3,7 @@
 //
 // A pull sends each tensor on a channel of its own, which the client may close without
 // harming the others. The node fetches only a little further than the client has read.
-// docs/aqueduct.md lists the headers and messages.
+// docs/reference/aqueduct.md lists the headers and messages.
 package aqueduct
 
 import (

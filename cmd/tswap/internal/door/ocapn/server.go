@@ -3,7 +3,7 @@
 //
 // A client logs in with a token and gets a capability, which it can narrow to one path
 // and pass on. A narrowed capability reaches nothing outside that path, and revoking
-// the token voids every capability that was made from it. docs/ocapn.md lists the
+// the token voids every capability that was made from it. docs/reference/ocapn.md lists the
 // methods.
 package ocapn
 

@@ -4,7 +4,7 @@
 // PIMP moves data in jobs, each of which is written to a buffer and polled from it
 // over HTTPS. A job is small and expires within minutes, so a transfer is many jobs:
 // a pull's share one open bundle, and a push's feed one upload. Neither is ever shared
-// between tokens. docs/pimp.md lists the operations.
+// between tokens. docs/reference/pimp.md lists the operations.
 package pimp
 
 import (

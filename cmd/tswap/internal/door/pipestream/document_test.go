@@ -210,7 +210,7 @@ func TestTheManualNamesOnlyTestsThatExist(t *testing.T) {
 			sources = append(sources, must(os.ReadFile(name))(t)...)
 		}
 	}
-	named := regexp.MustCompile(`Test[A-Z]\w+`).FindAllString(string(must(os.ReadFile("../../../../../docs/pipestream.md"))(t)), -1)
+	named := regexp.MustCompile(`Test[A-Z]\w+`).FindAllString(string(must(os.ReadFile("../../../../../docs/reference/pipestream.md"))(t)), -1)
 	for _, name := range named {
 		if !bytes.Contains(sources, []byte("func "+name+"(")) {
 			t.Errorf("there is no %s", name)

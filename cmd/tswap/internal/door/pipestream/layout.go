@@ -5,7 +5,7 @@
 // In PipeStream's words, a sender dehydrates a document into a tree of entities, and
 // the receiver rehydrates it. Both ends turn that tree into UnixFS by the rules in
 // layout.go, so the sender knows which CID to expect. No payload is stored before it
-// is verified, and no document is pinned before it is indexed. docs/pipestream.md
+// is verified, and no document is pinned before it is indexed. docs/reference/pipestream.md
 // states the rules.
 package pipestream
 
