@@ -6,6 +6,7 @@ import (
 	"os"
 	"path"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -74,11 +75,20 @@ func TestEveryCommandHasAnExampleAndIsInTheManual(t *testing.T) {
 	check(new(app).root())
 }
 
+// anyHasFlag reports whether cmd, or a command beneath it, has the flag.
+func anyHasFlag(cmd *cobra.Command, name string) bool {
+	return cmd.Flag(name) != nil || slices.ContainsFunc(cmd.Commands(), func(sub *cobra.Command) bool { return anyHasFlag(sub, name) })
+}
+
 func TestTheSettingsPageMatchesTheCode(t *testing.T) {
 	page := filesEnding(t, ".md")["docs/reference/settings.md"]
 	for _, key := range config.Keys() {
-		row := fmt.Sprintf("| `%s` | `--%s` | `%s` | `%s` |", key.Name, key.Flag, key.Env(), key.Default)
-		row = strings.Replace(row, " `` ", " ", 1)
+		flag := ""
+		if anyHasFlag(new(app).root(), key.Flag) {
+			flag = "--" + key.Flag
+		}
+		row := fmt.Sprintf("| `%s` | `%s` | `%s` | `%s` |", key.Name, flag, key.Env(), key.Default)
+		row = strings.ReplaceAll(row, " `` ", " ")
 		if !strings.Contains(page, "\n"+row) {
 			t.Errorf("no row starts %s", row)
 		}
