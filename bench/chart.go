@@ -32,7 +32,7 @@ func chart(rep report) string {
 	}
 	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="%[1]d" height="%[2]d" viewBox="0 0 %[1]d %[2]d" `+
 		`role="img" font-family="Helvetica, Arial, sans-serif" font-size="13" fill="#1f2328">
-<title>tswap beside kubo</title>
+<title>tswap beside other tools</title>
 <rect width="%[1]d" height="%[2]d" rx="6" fill="#fff"/>
 %[3]s</svg>
 `, chartWidth, c.y+margin/4, c.svg.String())

@@ -102,7 +102,7 @@ func (n *torrentNode) serve() (string, error) {
 }
 
 func (n *torrentNode) get(torrent, out string, _ ...string) (*rig.Process, error) {
-	return n.start(torrentCommand("fetch", torrent, out, n.host.IP(), n.addr)...)
+	return n.start(torrentCommand("fetch", torrent, out, n.addr)...)
 }
 
 // freePort returns a TCP port that was free on the server's host a moment ago.

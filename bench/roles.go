@@ -20,6 +20,7 @@ var roles = map[string]func(ctx context.Context, args []string, stdout io.Writer
 	fileServerCommand: runFileServer,
 	jsonCommand:       runJSON,
 	quicCommand:       runQUIC,
+	virtualCommand:    runVirtual,
 }
 
 // startRole runs this program again, with a role's name and its arguments.

@@ -9,7 +9,7 @@ import (
 )
 
 // suites lists all that can be measured. The first is the default.
-var suites = []suite{speedSuite, distanceSuite, shapesSuite, bytesSuite, swarmSuite, networkSuite, storeSuite, pushSuite, pullSuite, clientsSuite}
+var suites = []suite{speedSuite, distanceSuite, releaseSuite, shapesSuite, bytesSuite, swarmSuite, networkSuite, storeSuite, pushSuite, pullSuite, clientsSuite}
 
 type suite struct {
 	name  string

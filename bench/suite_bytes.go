@@ -200,10 +200,10 @@ func miniLM(l *lab) plan {
 		original = filepath.Join(dir, "model.safetensors")
 		return castToBF16(original, cast)
 	})
-	f32, bf16, squeezing := l.open(original), l.open(cast), tswap{compression: "on"}
+	f32, bf16, compressing := l.open(original), l.open(cast), tswap{compression: "on"}
 	return plan{size: f32.size, rows: []row{
-		l.pair("tswap, F32 as published", squeezing, unlimited, fetch(f32), f32),
-		l.pair("tswap, cast to BF16", squeezing, unlimited, fetch(bf16), bf16),
+		l.pair("tswap, F32 as published", compressing, unlimited, fetch(f32), f32),
+		l.pair("tswap, cast to BF16", compressing, unlimited, fetch(bf16), bf16),
 		l.pair(kuboRow+", F32 as published", tunedKubo, unlimited, fetch(f32), f32),
 	}}
 }

@@ -12,6 +12,7 @@ var distanceSuite = suite{"distance", []benchCase{
 	{name: "lossy", title: "Fetch over 200 Mbit/s with a 100 ms round trip and 0.1% loss", networked: true, chart: speed, plan: lossyLink},
 	{name: "lossy-bbr", title: "The same lossy link, where a program may choose BBR", networked: true, chart: speed, plan: lossyLinkWithBBR},
 	{name: "per-flow", title: "Fetch over 400 Mbit/s that gives each flow 50, with compression off", networked: true, chart: speed, plan: cappedFlows},
+	{name: "virtual", title: "Fetch over 10 Gbit/s with a 100 ms round trip, in virtual time", chart: speed, plan: virtualLink},
 }}
 
 const (
@@ -88,4 +89,12 @@ func cappedFlows(l *lab) plan {
 	plain.compression = "off"
 	return overLink(l, link, l.generate(l.spec(2)), rival{tswapRow, plain}).first(
 		target{"tswap's share of the link, once under way", median(tswapRow, steadyRate).over(float64(link.Rate)), atLeast, 0.85, inPercent})
+}
+
+// virtualLink moves 8 times --size, up to the 32 GiB that a model there can hold.
+func virtualLink(l *lab) plan {
+	size := min(8*l.options.size, 32<<30)
+	return plan{size: size, rows: []row{virtualRow(tswapRow, size)}, targets: []target{
+		{"tswap's share of the link, once under way", median(tswapRow, steadyRate).over(fastLink.Rate), atLeast, 0.9, inPercent},
+	}}
 }

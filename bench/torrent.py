@@ -2,10 +2,11 @@
 
 torrent.py make FILE TORRENT
 torrent.py seed TORRENT FILE IP
-torrent.py fetch TORRENT OUTPUT IP SEEDER_IP:PORT
+torrent.py fetch TORRENT OUTPUT SEEDER_IP:PORT
 """
 
 import os
+import socket
 import sys
 from typing import Any
 
@@ -21,11 +22,13 @@ def make(path: str, torrent: str) -> None:
         out.write(libtorrent.bencode(creator.generate()))
 
 
-def start(ip: str) -> Any:
+def start() -> Any:
     """Returns a session with the settings for fast links, which looks for no peers."""
+    # It listens on one device only. The newest is the long link.
+    _, device = max(socket.if_nameindex())
     settings = libtorrent.high_performance_seed()
     settings.update(
-        listen_interfaces=f"{ip}:0",
+        listen_interfaces=f"{device}:0",
         enable_dht=False,
         enable_lsd=False,
         enable_upnp=False,
@@ -49,7 +52,7 @@ def wait(session: Any) -> None:
 
 
 def seed(torrent: str, path: str, ip: str) -> None:
-    session = start(ip)
+    session = start()
     handle = add(session, torrent, path)
     while not handle.status().is_seeding:
         wait(session)
@@ -58,8 +61,8 @@ def seed(torrent: str, path: str, ip: str) -> None:
         wait(session)
 
 
-def fetch(torrent: str, path: str, ip: str, seeder: str) -> None:
-    session = start(ip)
+def fetch(torrent: str, path: str, seeder: str) -> None:
+    session = start()
     handle = add(session, torrent, path)
     host, port = seeder.split(":")
     handle.connect_peer((host, int(port)))

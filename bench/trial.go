@@ -61,22 +61,29 @@ func fetch(m *model, flags ...string) func(*trial) (sample, error) {
 }
 
 func (t *trial) setUp(network *rig.Network) error {
-	var addrs []string
 	for _, s := range t.seeders {
 		if err := s.load(); err != nil {
 			return err
 		}
+	}
+	// The links are there before any server starts, since some bind to a device.
+	hosts := make([]*rig.Host, max(1, t.fetchers))
+	for i := range hosts {
+		host, err := t.fetcherHost(network)
+		if err != nil {
+			return err
+		}
+		hosts[i] = host
+	}
+	var addrs []string
+	for _, s := range t.seeders {
 		addr, err := s.node.serve()
 		if err != nil {
 			return err
 		}
 		addrs = append(addrs, addr)
 	}
-	for range max(1, t.fetchers) {
-		host, err := t.fetcherHost(network)
-		if err != nil {
-			return err
-		}
+	for _, host := range hosts {
 		n, err := t.fetcher.node(t.rig, host)
 		if err != nil {
 			return err

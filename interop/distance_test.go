@@ -46,7 +46,8 @@ func TestASenderUsesBBRWhereTheRouteLetsIt(t *testing.T) {
 		link.AnyCongestion = allowed
 		seeder := tswapDaemon(t, r, rig.TswapOptions{Host: nearHost(t, r)})
 		if said := must(seeder.Run("doctor"))(t); !strings.Contains(said, "TCP uses BBR") {
-			t.Skipf("this system allows no BBR:\n%s", said)
+			t.Logf("this system allows no BBR, so the route's own must be used:\n%s", said)
+			want = "cubic"
 		}
 		fetcher := r.Tswap(rig.TswapOptions{Host: must(r.FarHost(seeder.Host, link))(t)})
 		check(t, fetcher.StartDaemon("--peer", seeder.Addr))
