@@ -36,6 +36,9 @@ const (
 	loopbackSampleTime = 60 * time.Millisecond
 	// The processors count as the limit once they have been busy at this many samples in a row.
 	busySamples = 3
+	// Below trickle, in bytes a second, they never do once the grace is over: the codec would
+	// need a few hundredths of one.
+	trickle = 10e6
 
 	// assumedCodecRate, in bytes a second, stands in until there is a sample.
 	assumedCodecRate = 400e6
@@ -179,7 +182,7 @@ func (p *compressionPolicy) report(g *streamRate, rate float64, now time.Time) {
 		g.fast.Store(true)
 	case share >= startBelow:
 	case g.loopback:
-		g.judgeSlowLoopback(share, p.busy(), now)
+		g.judgeSlowLoopback(share, together, p.busy(), now)
 	default:
 		g.fast.Store(false)
 	}
@@ -187,12 +190,12 @@ func (p *compressionPolicy) report(g *streamRate, rate float64, now time.Time) {
 
 // judgeSlowLoopback tells a tunnel, which gains by compression, from processes that are
 // short of the processors, which the codec would need too.
-func (g *streamRate) judgeSlowLoopback(share float64, busy bool, now time.Time) {
+func (g *streamRate) judgeSlowLoopback(share, rate float64, busy bool, now time.Time) {
+	inGrace := now.Sub(g.slowSince) < loopbackGrace
 	g.busyFor++
-	if !busy {
+	if !busy || rate < trickle && !inGrace {
 		g.busyFor = 0
 	}
-	inGrace := now.Sub(g.slowSince) < loopbackGrace
 	switch {
 	case g.busyFor >= busySamples:
 		g.fast.Store(true)

@@ -270,6 +270,7 @@ func TestOnLoopbackATunnelIsCompressedAndAPauseOrABusyMachineIsNot(t *testing.T)
 		"a slow tunnel, at once":    {{rate: 20e6, compress: true}, {rate: 30e6, compress: true}},
 		"a fast tunnel, in a while": {{rate: 100e6}, {rate: 100e6}, {rate: 100e6, compress: true}, {rate: 170e6, compress: true}},
 		"a busy machine":            {{rate: 20e6, busy: true}, {rate: 20e6, busy: true}, {rate: 20e6, busy: true}, {rate: 20e6, busy: true}},
+		"a trickle, however busy":   {{rate: 1e6, busy: true}, {rate: 1e6, busy: true}, {1e6, true, true}, {1e6, true, true}},
 		"a tunnel, busy for long": {
 			{rate: 20e6, compress: true}, {20e6, true, true}, {20e6, true, true}, {20e6, true, false}, {rate: 20e6, compress: true},
 		},

@@ -32,9 +32,18 @@ func write(t testing.TB, text string) string {
 	return path
 }
 
+// The node exempts what is shared from its own default, and not from a limit that it is given.
+func TestTheStrangerLimitIsPassedOnOnlyWhenSet(t *testing.T) {
+	for text, want := range map[string]int64{"": 0, `stranger_limit = "10MB"`: 10e6} {
+		if got, _, err := Load(write(t, text), nil); err != nil || got.Node.StrangerLimit != want {
+			t.Errorf("%q gave %d, %v", text, got.Node.StrangerLimit, err)
+		}
+	}
+}
+
 func TestTheFileReadsTheSameHoweverItWasSaved(t *testing.T) {
 	want, _, err := Load(write(t, sample), nil)
-	if err != nil || want.Node.Network != "private" || len(want.Node.Listen) != 2 || want.Node.UploadLimit != 125e6 || want.Node.StrangerLimit != 10e6 {
+	if err != nil || want.Node.Network != "private" || len(want.Node.Listen) != 2 || want.Node.UploadLimit != 125e6 || want.Node.MaxConnections != 32 {
 		t.Fatalf("%+v, %v", want, err)
 	}
 	crlf := strings.ReplaceAll(sample, "\n", "\r\n")
