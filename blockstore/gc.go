@@ -40,6 +40,7 @@ func (s *Store) GC(ctx context.Context) (GCResult, error) {
 		return GCResult{}, err
 	}
 	c := &collection{store: s, pinned: map[id]struct{}{}}
+	c.kept.Visit = c.visitKept
 	if err := c.mark(ctx); err != nil {
 		return GCResult{}, err
 	}
@@ -57,7 +58,8 @@ func (s *Store) GC(ctx context.Context) (GCResult, error) {
 // collection is one run of GC.
 type collection struct {
 	store  *Store
-	pinned map[id]struct{}
+	pinned map[id]struct{} // and what is beneath the roots that jobs keep
+	kept   Walk
 	result GCResult
 }
 
@@ -132,6 +134,9 @@ func (c *collection) makeRoom(ctx context.Context) error {
 	js := &c.store.jobs
 	js.mu.Lock()
 	defer js.mu.Unlock()
+	if err := c.markKept(ctx); err != nil {
+		return err
+	}
 	return c.store.db.DropLogs(ctx, func(key []byte) bool {
 		return key[0] == blockPrefix && !c.isPinned(key) && !js.holds(c.idOf(key))
 	})
@@ -155,12 +160,12 @@ func (c *collection) sweep(ctx context.Context) error {
 			batch = append(batch, candidate{key, info})
 		}
 		if len(batch) == kv.MaxChanges {
-			batch, err = batch[:0], c.remove(batch)
+			batch, err = batch[:0], c.remove(ctx, batch)
 		}
 		return err
 	})
 	if err == nil {
-		err = c.remove(batch)
+		err = c.remove(ctx, batch)
 	}
 	if err != nil && !errors.Is(err, ErrFull) {
 		return err
@@ -169,11 +174,14 @@ func (c *collection) sweep(ctx context.Context) error {
 }
 
 // remove deletes those of batch that no job holds.
-func (c *collection) remove(batch []candidate) error {
+func (c *collection) remove(ctx context.Context, batch []candidate) error {
 	s := c.store
 	s.jobs.mu.Lock()
 	defer s.jobs.mu.Unlock()
-	batch = slices.DeleteFunc(batch, func(g candidate) bool { return s.jobs.holds(c.idOf(g.key)) })
+	if err := c.markKept(ctx); err != nil {
+		return err
+	}
+	batch = slices.DeleteFunc(batch, func(g candidate) bool { return c.isPinned(g.key) || s.jobs.holds(c.idOf(g.key)) })
 	changes := make([]kv.Change, len(batch))
 	for i, g := range batch {
 		changes[i] = kv.Change{Key: g.key, Delete: true}

@@ -18,13 +18,15 @@ import (
 )
 
 // Job is a piece of work, such as an import or a fetch, whose blocks GC leaves
-// alone: every block that one of its methods has been called on, until End. A job
-// that pins does so before it ends. Its methods are safe for concurrent use.
+// alone: every block that one of its methods has been called on, or that is beneath a
+// root given to Keep, until End. A job that pins does so before it ends. Its
+// methods are safe for concurrent use.
 type Job struct {
 	store *Store
 	mu    sync.Mutex
 	held  map[id]struct{}
-	ended bool // guarded by jobs.mu
+	kept  []cid.Cid // roots
+	ended bool      // guarded by jobs.mu
 	// mayLeave is set once the job has written, or GC has run beside it: its end
 	// may then leave garbage.
 	mayLeave atomic.Bool

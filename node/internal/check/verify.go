@@ -62,6 +62,9 @@ func (c *Checker) Root(ctx context.Context, ref address.Ref) (blockstore.Pin, er
 func (c *Checker) Verify(ctx context.Context, roots []blockstore.Pin, o Options) (Result, error) {
 	v := &verification{Checker: c, options: o, job: c.Store.Begin()}
 	defer v.job.End()
+	for _, root := range roots {
+		v.job.Keep(root.CID)
+	}
 	total := logicalSize(ctx, c.Store, v.job, roots)
 	stopReports := fetch.Report(o.Progress, func() fetch.Progress {
 		done := v.bytes.Load()

@@ -22,7 +22,7 @@ import (
 type Fetch struct {
 	*session.Session
 	Ref address.Ref
-	// Job keeps the blocks that the fetch reads or writes from GC.
+	// Job keeps from GC what the fetch writes, and all that is beneath its root.
 	Job     *blockstore.Job
 	Urgency scheduler.Urgency
 	// Started is when the call began, which is before its ref was resolved.

@@ -87,6 +87,7 @@ func (r *Request) Start(ctx context.Context, ref address.Ref) (*Fetch, error) {
 		return nil, err
 	}
 	f := &Fetch{Ref: ref, Job: x.Store.Begin(), Urgency: r.urgency, Started: r.started, verb: o.Verb, capped: x.Net.Host.Capped}
+	f.Job.Keep(ref.Root)
 	f.Session = x.Net.Exchange.Start(ctx, session.Options{
 		Label:   o.Verb + " " + ref.String(),
 		Root:    ref.Root,
@@ -129,6 +130,7 @@ func (x *Fetcher) HeldAsIs(ctx context.Context, ref address.Ref, job *blockstore
 }
 
 func (x *Fetcher) held(ctx context.Context, ref address.Ref, job *blockstore.Job, store session.Store) *Fetch {
+	job.Keep(ref.Root)
 	s := x.Net.Exchange.Start(ctx, session.Options{Root: ref.Root, Store: store, Offline: true})
 	return &Fetch{Session: s, Ref: ref, Job: job}
 }
