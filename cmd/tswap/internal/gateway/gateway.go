@@ -65,7 +65,17 @@ func New(n *node.Node, policy web.Policy) (http.Handler, error) {
 		}
 		defer f.close()
 		handler.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), fetchKey{}, f)))
+		// An archive has no length, and boxo ends one that lacks a block as if it were whole.
+		// Breaking the connection is the only way left to tell the client.
+		if f.failed.Load() && isArchive(w.Header().Get("Content-Type")) {
+			_ = http.NewResponseController(w).Flush()
+			panic(http.ErrAbortHandler)
+		}
 	}), nil
+}
+
+func isArchive(contentType string) bool {
+	return strings.HasPrefix(contentType, "application/vnd.ipld.car") || strings.HasPrefix(contentType, "application/x-tar")
 }
 
 // emptyStore returns no block, but its Has says what the node holds.
@@ -86,6 +96,8 @@ type requestFetch struct {
 	heldOnly bool
 	open     func() (*node.DAG, error)
 	opened   atomic.Pointer[node.DAG]
+	// failed is set once a block that was needed could not be had.
+	failed atomic.Bool
 }
 
 func (f *requestFetch) close() {
@@ -107,6 +119,9 @@ func (requestExchange) GetBlock(ctx context.Context, c cid.Cid) (blocks.Block, e
 	if err == nil {
 		f.opened.Store(dag)
 		data, err = dag.Block(c)
+	}
+	if err != nil && ctx.Err() == nil {
+		f.failed.Store(true)
 	}
 	switch {
 	case err == nil:
