@@ -59,6 +59,31 @@ func TestCARsGoBothWaysAndMatchKubosByteForByte(t *testing.T) {
 	checkSame(t, exportCAR(t, r, &fresh.Node, "car", "export", root), fromKubo)
 }
 
+func TestCARsOfInlineAndPlainBlocksMatchKubos(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	theirs := must(r.Kubo(rig.KuboOptions{}))(t)
+	put := func(text string, args ...string) string {
+		path := r.Path("block")
+		check(t, os.WriteFile(path, []byte(text), 0o644))
+		return strings.TrimSpace(must(theirs.Run(append(args, path)...))(t))
+	}
+	// In plain JSON this is no link, so the block that it names need not be there.
+	plainJSON := put(`{"/": "bafkreibm6jg3ux5qumhcn2b3flc3tyu6dmlb4xa7u5bf44yegnrjhc4yeq"}`, "block", "put", "--cid-codec", "json")
+	plainCBOR := put("\x82\x01\x02", "block", "put", "--cid-codec", "cbor")
+	inlineFile := put("tiny", "add", "-Q", "--inline", "--cid-version", "1")
+	inlineFolder := must(theirs.Add(carFolder(t, r), "--inline", "--cid-version", "1"))(t)
+	all := put(fmt.Sprintf(`[{"/": %q}, {"/": %q}, {"/": %q}, {"/": %[3]q}]`, plainJSON, plainCBOR, inlineFile), "dag", "put")
+
+	for _, root := range []string{plainJSON, plainCBOR, inlineFile, inlineFolder, all} {
+		want, ours := exportCAR(t, r, &theirs.Node, "dag", "export", root), r.Tswap(rig.TswapOptions{})
+		must(ours.Run("car", "import", want))(t)
+		must(ours.Run("gc"))(t)
+		must(ours.Run("verify"))(t)
+		checkSame(t, exportCAR(t, r, &ours.Node, "car", "export", root), want)
+	}
+}
+
 func TestAPinFollowsKubosCBORAndJSONLinks(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)

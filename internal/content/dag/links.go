@@ -19,7 +19,13 @@ type Link struct {
 	Shard bool   // of a Shard's link: it leads to a further shard, not to an entry
 }
 
-// Links returns the links of a raw, dag-pb, dag-cbor or dag-json block, in
+// The codecs json and cbor, whose blocks link to nothing, whatever they hold.
+const (
+	plainJSON = 0x0200
+	plainCBOR = 0x51
+)
+
+// Links returns the links of a raw, json, cbor, dag-pb, dag-cbor or dag-json block, in
 // order and with repeats. It does not interpret UnixFS: Size and Shard stay
 // zero and names are as stored. Nothing in the result aliases data.
 func Links(c cid.Cid, data []byte) ([]Link, error) {
@@ -29,7 +35,7 @@ func Links(c cid.Cid, data []byte) ([]Link, error) {
 	var links []Link
 	var err error
 	switch c.Type() {
-	case cid.Raw:
+	case cid.Raw, plainJSON, plainCBOR:
 	case cid.DagProtobuf:
 		links, _, err = decodePB(data)
 	case cid.DagCBOR:
@@ -37,7 +43,7 @@ func Links(c cid.Cid, data []byte) ([]Link, error) {
 	case cid.DagJSON:
 		links, err = jsonLinks(data)
 	default:
-		return nil, fmt.Errorf("block %s has codec 0x%x; links are followed only in raw, dag-pb, dag-cbor and dag-json blocks", c, c.Type())
+		return nil, fmt.Errorf("block %s has codec 0x%x; links are followed only in raw, json, cbor, dag-pb, dag-cbor and dag-json blocks", c, c.Type())
 	}
 	if err != nil {
 		return nil, fmt.Errorf("block %s is malformed: %w", c, err)

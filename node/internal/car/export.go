@@ -47,7 +47,8 @@ func write(f *fetch.Fetch, w io.Writer) error {
 		return err
 	}
 	buffered := bufio.NewWriterSize(w, bufferSize)
-	out, err := storage.NewWritable(buffered, []cid.Cid{root}, gocar.WriteAsCarV1(true), gocar.AllowDuplicatePuts(true))
+	// Kubo writes the blocks that are inside their CIDs too.
+	out, err := storage.NewWritable(buffered, []cid.Cid{root}, gocar.WriteAsCarV1(true), gocar.AllowDuplicatePuts(true), gocar.StoreIdentityCIDs(true))
 	if err != nil {
 		return err
 	}
