@@ -145,7 +145,7 @@ func (n *Network) buildRouter(store *blockstore.Store) error {
 	named, _ := splitSources(n.Config.Named)
 	n.Router = routing.New(routing.Config{
 		Host: n.Host, Store: store, Public: n.Public(), Transient: n.Config.Transient, MDNS: n.Config.MDNS,
-		Named: named, Bootstrap: bootstrap, Routers: routers, UserAgent: userAgent(), Log: n.Config.Log,
+		Named: named, Allowed: n.Config.Allowed, Bootstrap: bootstrap, Routers: routers, UserAgent: userAgent(), Log: n.Config.Log,
 	})
 	return nil
 }

@@ -52,7 +52,7 @@ type tableQueue struct {
 // Announce starts announcing, until the router is closed. The router must have started.
 func (r *Router) Announce(c Catalog, every time.Duration) *Announcer {
 	a := new(Announcer)
-	for _, t := range r.tables {
+	for _, t := range r.trustedTables() {
 		q := &tableQueue{r: r, table: t, catalog: c, queued: make(map[cid.Cid]bool)}
 		a.queues = append(a.queues, q)
 		r.spawn(func() { r.rounds(t, every, func() { q.add(c.Roots(r.ctx), true) }) })

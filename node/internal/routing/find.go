@@ -53,7 +53,10 @@ func (r *Router) Find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
 			}
 		}
 	}
-	r.askAll(ctx, func(t *table) {
+	for _, id := range r.absentMembers() {
+		found(peer.AddrInfo{ID: id})
+	}
+	r.askAbout(ctx, func(t *table) {
 		for info := range t.FindProvidersAsync(ctx, c, maxProviders) {
 			offer(info, r.nearnessOf(t))
 		}

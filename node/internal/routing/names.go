@@ -47,17 +47,24 @@ func (r *Router) Record(ctx context.Context, name ipns.Name, more ...func(contex
 	for _, source := range more {
 		others.Go(func() { take(source(ctx)) })
 	}
-	r.askAll(ctx, func(t *table) {
+	inTable := func(t *table) {
 		if values, err := t.SearchValue(ctx, key, dht.Quorum(nameQuorum)); err == nil {
 			for raw := range values {
 				take(raw, nil)
 			}
 		}
-	}, func(ctx context.Context, d *delegate) {
+	}
+	atRouter := func(ctx context.Context, d *delegate) {
 		if record, err := d.GetIPNS(ctx, name); err == nil {
 			take(ipns.MarshalRecord(record))
 		}
+	}
+	others.Go(func() {
+		if r.gather(ctx) {
+			r.askAbout(ctx, inTable, atRouter)
+		}
 	})
+	r.askAbout(ctx, inTable, atRouter)
 	others.Wait()
 	if best == nil {
 		return nil
@@ -70,15 +77,20 @@ func (r *Router) Record(ctx context.Context, name ipns.Name, more ...func(contex
 // reports whether it reached anyone.
 func (r *Router) Publish(ctx context.Context, record *ipns.Record) bool {
 	var reached atomic.Bool
-	r.askAll(ctx, func(t *table) {
+	inTable := func(t *table) {
 		if r.putName(ctx, t, record) {
 			reached.Store(true)
 		}
-	}, func(ctx context.Context, d *delegate) {
+	}
+	atRouter := func(ctx context.Context, d *delegate) {
 		if d.PutIPNS(ctx, ipns.NameFromPeer(r.host.ID()), record) == nil {
 			reached.Store(true)
 		}
-	})
+	}
+	r.askAbout(ctx, inTable, atRouter)
+	if !reached.Load() && r.gather(ctx) {
+		r.askAbout(ctx, inTable, atRouter)
+	}
 	return reached.Load()
 }
 
@@ -95,7 +107,7 @@ func (r *Router) putName(ctx context.Context, t *table, record *ipns.Record) boo
 // Republish keeps the node's name alive until the router is closed. current
 // returns a freshly signed record, or nil. The router must have started.
 func (r *Router) Republish(current func() *ipns.Record) {
-	for _, t := range r.tables {
+	for _, t := range r.trustedTables() {
 		r.spawn(func() {
 			r.rounds(t, republishEvery, func() {
 				if record := current(); record != nil {
@@ -104,7 +116,7 @@ func (r *Router) Republish(current func() *ipns.Record) {
 			})
 		})
 	}
-	for _, d := range r.routers {
+	for _, d := range r.trustedRouters() {
 		r.spawn(func() {
 			for r.ctx.Err() == nil {
 				if record := current(); record != nil {

@@ -20,6 +20,7 @@ import (
 	"github.com/ipfs/boxo/routing/http/client"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/amino"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -58,7 +59,9 @@ type Config struct {
 	// Transient keeps the node out of others' tables, as it will soon be gone.
 	Transient bool
 	// Named peers are the start of the LAN DHT, and are kept connected.
-	Named     []peer.AddrInfo
+	Named []peer.AddrInfo
+	// Allowed is the host's allow-list.
+	Allowed   []peer.ID
 	Bootstrap []peer.AddrInfo
 	Routers   []string
 	MDNS      bool
@@ -153,16 +156,23 @@ func (r *Router) startTables() error {
 		lanMode, wanMode = dht.ModeClient, dht.ModeClient
 	}
 	lan := []dht.Option{dht.ProtocolExtension("/lan"), dht.Mode(lanMode)}
+	lanHost := r.host.Host
+	if r.membersOnly() {
+		lan = append(lan, dht.RoutingTableFilter(r.belongs), dht.AddressFilter(withoutDNS), dht.QueryFilter(r.mayQuery))
+		if r.listed() {
+			lanHost = r.host // which answers the allowed peers alone
+		}
+	} else {
+		lan = append(lan, dht.QueryFilter(dht.PrivateQueryFilter), dht.RoutingTableFilter(dht.PrivateRoutingTableFilter))
+	}
 	if !r.cfg.Public {
-		return r.startTable(lanProtocol, append(lan, dht.RoutingTableFilter(r.belongs), dht.AddressFilter(withoutDNS),
-			// A named peer far away has a LAN of its own, which is none of this node's.
-			dht.QueryFilter(func(_ any, p peer.AddrInfo) bool { return len(r.usable(p.Addrs, r.host.Nearest())) > 0 })))
+		return r.startTable(lanHost, lanProtocol, lan)
 	}
 	// These are the settings of libp2p's dual DHT. That type itself announces on
 	// only one of the two, and answers a search for a peer when the slower has.
 	return errors.Join(
-		r.startTable(lanProtocol, append(lan, dht.QueryFilter(dht.PrivateQueryFilter), dht.RoutingTableFilter(dht.PrivateRoutingTableFilter))),
-		r.startTable(amino.ProtocolID, []dht.Option{
+		r.startTable(lanHost, lanProtocol, lan),
+		r.startTable(r.host.Host, amino.ProtocolID, []dht.Option{
 			dht.Mode(wanMode),
 			dht.BootstrapPeers(r.cfg.Bootstrap...),
 			dht.QueryFilter(dht.PublicQueryFilter),
@@ -173,17 +183,26 @@ func (r *Router) startTables() error {
 		}))
 }
 
-func (r *Router) startTable(p protocol.ID, options []dht.Option) error {
+func (r *Router) startTable(h host.Host, p protocol.ID, options []dht.Option) error {
 	options = append(options, dht.Datastore(newRecords(maxRecordBytes)))
 	if r.cfg.Transient {
 		options = append(options, dht.DisableAutoRefresh())
 	}
-	d, err := dht.New(r.host.Host, options...)
+	d, err := dht.New(h, options...)
 	if err == nil {
 		r.tables = append(r.tables, &table{d, p})
 		r.closers = append(r.closers, d.Close)
 	}
 	return err
+}
+
+// membersOnly reports whether the LAN's table takes only the peers that belong.
+func (r *Router) membersOnly() bool { return !r.cfg.Public || r.amongStrangers() }
+
+// mayQuery reports whether a table of members may ask a peer that another has named. A named
+// peer far away has a LAN of its own, which is none of this node's.
+func (r *Router) mayQuery(_ any, p peer.AddrInfo) bool {
+	return r.host.Allows(p.ID) && len(r.usable(p.Addrs, r.host.Nearest())) > 0
 }
 
 // belongs reports whether a peer is part of a private node's swarm. Its members
@@ -226,7 +245,7 @@ func (r *Router) joining(t *table) bool {
 		return true
 	}
 	return slices.ContainsFunc(r.host.Network().Conns(), func(c network.Conn) bool {
-		if !fresh && time.Since(c.Stat().Opened) > admitPatience || !r.cfg.Public && !r.belongs(nil, c.RemotePeer()) {
+		if !fresh && time.Since(c.Stat().Opened) > admitPatience || t.protocol == lanProtocol && r.membersOnly() && !r.belongs(nil, c.RemotePeer()) {
 			return false
 		}
 		_, unidentified := r.host.Peerstore().Get(c.RemotePeer(), "AgentVersion")
@@ -235,19 +254,23 @@ func (r *Router) joining(t *table) bool {
 	})
 }
 
-// askAll asks each table and each router at once, and waits for all.
+// askAll asks each table and each router at once, and waits for all. It is for a
+// question that gives nothing away.
 func (r *Router) askAll(ctx context.Context, inTable func(*table), atRouter func(context.Context, *delegate)) {
-	if r.Start() != nil {
-		return
+	if r.Start() == nil {
+		r.ask(ctx, r.tables, r.routers, inTable, atRouter)
 	}
+}
+
+func (r *Router) ask(ctx context.Context, tables []*table, routers []*delegate, inTable func(*table), atRouter func(context.Context, *delegate)) {
 	var wg sync.WaitGroup
-	for _, t := range r.tables {
+	for _, t := range tables {
 		wg.Go(func() {
 			r.await(ctx, t)
 			inTable(t)
 		})
 	}
-	for _, d := range r.routers {
+	for _, d := range routers {
 		wg.Go(func() {
 			ctx, cancel := context.WithTimeout(ctx, routerTimeout)
 			defer cancel()
