@@ -256,6 +256,13 @@ func (c *Conn) PeerHeaders(ctx context.Context) (Headers, error) {
 // Context ends when the connection does.
 func (c *Conn) Context() context.Context { return c.quic.Context() }
 
+// BytesMoved returns how many bytes the connection has sent and received, in packets of any
+// kind. It grows while a long message is still on its way.
+func (c *Conn) BytesMoved() uint64 {
+	stats := c.quic.ConnectionStats()
+	return stats.BytesSent + stats.BytesReceived
+}
+
 // RemoteAddr returns the other side's address.
 func (c *Conn) RemoteAddr() net.Addr { return c.quic.RemoteAddr() }
 

@@ -45,7 +45,7 @@ func (c *Client) Delete(ctx context.Context, j Job) error {
 
 // Send writes a registered job from its first chunk to its last.
 func (c *Client) Send(ctx context.Context, j Job, t Task) error {
-	return send(ctx, c.Config.withDefaults(), j.ID, c.sink(j), t)
+	return send(ctx, c.Config.withDefaults(), j.ID, c.sink(j), firstWrite, t)
 }
 
 func (c *Client) sink(j Job) sink {
@@ -141,6 +141,7 @@ func (c *Client) call(ctx context.Context, method, url, token string, body []byt
 		return err
 	}
 	if body != nil {
+		req.Body = io.NopCloser(counted(ctx, req.Body))
 		req.Header.Set("Content-Type", "application/json")
 	}
 	if token != "" {
@@ -153,7 +154,7 @@ func (c *Client) call(ctx context.Context, method, url, token string, body []byt
 	defer resp.Body.Close()
 	answer.Reset()
 	answer.Grow(int(min(max(resp.ContentLength, 0), maxBody)) + bytes.MinRead)
-	n, err := answer.ReadFrom(io.LimitReader(resp.Body, maxBody+1))
+	n, err := answer.ReadFrom(io.LimitReader(counted(ctx, resp.Body), maxBody+1))
 	switch {
 	case err != nil:
 		return transientError{err}
@@ -183,43 +184,4 @@ func (c *Client) callWithRetries(ctx context.Context, method, url, token string,
 		err := c.call(ctx, method, url, token, text, new(bytes.Buffer))
 		return err == nil, err
 	})
-}
-
-// firstAttemptTimeout is how long a request may go unanswered before its first retry.
-const firstAttemptTimeout = 10 * time.Second
-
-// retry calls try at growing intervals until it is done, fails with an error that is not
-// transient, or the stall time-out passes. try is told the interval, which it may spend
-// waiting at the server.
-func retry(ctx context.Context, cfg Config, try func(context.Context, time.Duration) (done bool, _ error)) error {
-	untilStall, cancel := context.WithTimeoutCause(ctx, cfg.StallTimeout, ErrStalled)
-	defer cancel()
-	var last error
-	limit := min(cfg.StallTimeout/3, firstAttemptTimeout)
-	for interval := cfg.PollInterval; ; interval = min(2*interval, cfg.MaxPollInterval) {
-		next := time.After(interval)
-		// Each attempt has a time-out of its own, so that one that hangs leaves time for
-		// another. The next one gets twice as long.
-		attempt, stop := context.WithTimeout(untilStall, limit+interval)
-		done, err := try(attempt, interval)
-		if attempt.Err() != nil {
-			limit *= 2
-		}
-		stop()
-		if done || err != nil && !isTransient(err) {
-			return err
-		}
-		if untilStall.Err() == nil {
-			last = err
-			select {
-			case <-next:
-				continue
-			case <-untilStall.Done():
-			}
-		}
-		if ctx.Err() != nil || last == nil {
-			return context.Cause(untilStall)
-		}
-		return fmt.Errorf("%w: %w", ErrStalled, last)
-	}
 }

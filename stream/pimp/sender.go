@@ -58,7 +58,7 @@ func (s *Sender) serveTrigger(w http.ResponseWriter, r *http.Request) error {
 	case s.Buffer != nil && t.WriteURL == "https://"+r.Host+writePath(t.ID):
 		err = s.startLocal(t.Job, task)
 	case err == nil && u.Scheme == "https" && u.User == nil && slices.Contains(s.Allow, "https://"+u.Host):
-		err = s.start(context.Background(), t.Job, s.Client.sink(t.Job), task, func() (bool, error) { return s.jobs[t.WriteURL] == nil, nil })
+		err = s.start(context.Background(), t.Job, s.Client.sink(t.Job), firstWrite, task, func() (bool, error) { return s.jobs[t.WriteURL] == nil, nil })
 	default:
 		err = refuse(http.StatusForbidden, "the writeUrl is not one that this sender writes to")
 	}
@@ -77,11 +77,11 @@ func (s *Sender) startLocal(to Job, task Task) error {
 		_, err := s.Buffer.write(j, chunks)
 		return err
 	}
-	return s.start(j.ctx, to, put, task, func() (bool, error) { return s.Buffer.claim(j) })
+	return s.start(j.ctx, to, put, unpaced, task, func() (bool, error) { return s.Buffer.claim(j) })
 }
 
 // start runs a task if claim, which is called under s.mu, says that it is the first.
-func (s *Sender) start(parent context.Context, to Job, put sink, task Task, claim func() (bool, error)) error {
+func (s *Sender) start(parent context.Context, to Job, put sink, budget int, task Task, claim func() (bool, error)) error {
 	cfg := s.Client.Config.withDefaults()
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -103,7 +103,7 @@ func (s *Sender) start(parent context.Context, to Job, put sink, task Task, clai
 	s.jobs[to.WriteURL] = cancel
 	s.running.Go(func() {
 		defer expire()
-		_ = send(ctx, cfg, to.ID, put, task) // the consumer is told
+		_ = send(ctx, cfg, to.ID, put, budget, task) // the consumer is told
 		<-ctx.Done()
 		s.mu.Lock()
 		defer s.mu.Unlock()

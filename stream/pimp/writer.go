@@ -39,20 +39,22 @@ type writer struct {
 	mu      sync.Mutex
 	pending []byte // not yet a chunk
 	batch   []chunk
+	batched int // bytes of values
+	budget  int // the most of those to put in one write
 	stored  int // chunks
 	size    int64
 	timer   *time.Timer // runs while anything waits
 	err     error
 }
 
-// send runs a task, and ends its job one way or the other.
-func send(ctx context.Context, cfg Config, job string, put sink, t Task) error {
+// send runs a task, and ends its job one way or the other. budget is for its first write.
+func send(ctx context.Context, cfg Config, job string, put sink, budget int, t Task) error {
 	m := t.Metadata
 	m.ContentType = cmp.Or(m.ContentType, "application/octet-stream")
 	if m.ContentEncoding == "" || m.Compression == Gzip {
 		m.ContentEncoding = Base64
 	}
-	w := &writer{ctx: ctx, cfg: cfg, job: job, put: put, identity: m.ContentEncoding == Identity}
+	w := &writer{ctx: ctx, cfg: cfg, job: job, put: put, budget: budget, identity: m.ContentEncoding == Identity}
 	text, err := json.Marshal(m)
 	if err == nil {
 		w.add(string(text))
@@ -88,6 +90,7 @@ func send(ctx context.Context, cfg Config, job string, put sink, t Task) error {
 }
 
 func (w *writer) add(value string) {
+	w.batched += len(value)
 	w.batch = append(w.batch, chunk{JobID: w.job, Index: w.stored + len(w.batch), Value: value, CreatedAt: time.Now().UnixMilli()})
 }
 
@@ -126,8 +129,11 @@ func (w *writer) flush() error {
 		w.timer = nil
 	}
 	if w.err == nil && len(w.batch) > 0 {
+		began := time.Now()
 		w.err = w.put(w.ctx, w.batch)
 		if w.err == nil {
+			w.budget = nextBudget(w.budget, w.batched, time.Since(began))
+			w.batched = 0
 			w.stored += len(w.batch)
 			w.batch = nil
 		}
@@ -138,19 +144,20 @@ func (w *writer) flush() error {
 func (w *writer) Write(p []byte) (n int, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	room := w.cfg.MaxValue
-	if !w.identity {
-		room = room / 4 * 3
-	}
 	for n < len(p) && w.err == nil {
-		take := min(len(p)-n, room-len(w.pending))
+		longest := min(w.cfg.MaxValue, w.budget)
+		room := longest
+		if !w.identity {
+			room = room / 4 * 3
+		}
+		take := min(len(p)-n, max(room-len(w.pending), 0))
 		w.pending = append(w.pending, p[n:n+take]...)
 		w.size += int64(take)
 		n += take
-		if len(w.pending) == room {
+		if len(w.pending) >= room {
 			w.cut(w.cutPoint())
 		}
-		if len(w.batch) >= w.cfg.MaxChunksPerBatch {
+		if len(w.batch) >= w.cfg.MaxChunksPerBatch || w.batched+longest > w.budget {
 			_ = w.flush()
 		}
 	}

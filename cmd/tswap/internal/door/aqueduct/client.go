@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door/endpoint"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door/transfer"
@@ -37,7 +38,29 @@ func ask(ctx context.Context, to endpoint.Remote, q request, attach ...aqueduct.
 	}
 	stop := context.AfterFunc(ctx, func() { _ = c.Close() })
 	context.AfterFunc(c.Context(), func() { stop() })
+	go reportTraffic(ctx, c)
 	return c, nil
+}
+
+// reportTraffic counts c's traffic as the transfer's progress, until c ends. On a slow link
+// one message may take longer than the timeout.
+func reportTraffic(ctx context.Context, c *aqueduct.Conn) {
+	const (
+		interval = 500 * time.Millisecond
+		// chatter is more than keep-alives, and probes of a peer that has gone, take in that time.
+		chatter = 4 << 10
+	)
+	for {
+		before := c.BytesMoved()
+		select {
+		case <-time.After(interval):
+		case <-c.Context().Done():
+			return
+		}
+		if c.BytesMoved()-before > chatter {
+			transfer.Moved(ctx)
+		}
+	}
 }
 
 // nextReply returns a reply and the channel that it carries, if any. A reply

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door/endpoint"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door/transfer"
@@ -23,7 +24,7 @@ func login(ctx context.Context, to endpoint.Remote) (*ocapn.Conn, *ocapn.Ref, er
 	if err != nil {
 		return nil, nil, err
 	}
-	conn := ocapn.NewConn(ctx, transport, nil, ocapn.Config{})
+	conn := ocapn.NewConn(ctx, reportingConn{transport, ctx}, nil, ocapn.Config{})
 	ref, err := conn.Bootstrap(ctx)
 	if err == nil {
 		ref, err = callForRef(ctx, ref, "login", to.Token)
@@ -32,6 +33,21 @@ func login(ctx context.Context, to endpoint.Remote) (*ocapn.Conn, *ocapn.Ref, er
 		return nil, nil, errors.Join(err, conn.Close())
 	}
 	return conn, ref, nil
+}
+
+// reportingConn counts whatever the door sends as the transfer's progress. It sends nothing
+// but content and answers, one for each chunk of a push.
+type reportingConn struct {
+	net.Conn
+	ctx context.Context
+}
+
+func (c reportingConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if n > 0 {
+		transfer.Moved(c.ctx)
+	}
+	return n, err
 }
 
 // callForRef calls a method that returns a capability.

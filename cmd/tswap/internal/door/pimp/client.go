@@ -20,6 +20,10 @@ import (
 const (
 	// rangeSize is how many bytes of a stream the client moves in one job.
 	rangeSize = 6 << 20
+	// pieceTime ends a push's job early on a slow link, well before it would expire.
+	pieceTime = time.Minute
+	// shortAnswer is more than an empty poll or a refusal has.
+	shortAnswer = 8 << 10
 	// jobsAhead is how many jobs of one pull the node works on at a time.
 	jobsAhead = 3
 	// cleanupTimeout bounds the cleaning up after a call has ended.
@@ -43,8 +47,35 @@ func dial(ctx context.Context, to endpoint.Remote) (*client, error) {
 	_ = conn.Close()
 	c := &client{url: "https://" + to.Address, transport: &http.Transport{TLSClientConfig: to.TLSConfig(), MaxIdleConnsPerHost: 8}}
 	// Package transfer detects a stall, by the user's timeout, so this one is far longer.
-	c.Client = pimp.Client{Transport: c.transport, Token: to.Token, Config: pimp.Config{StallTimeout: time.Hour}}
+	c.Client = pimp.Client{Transport: reporting{c.transport}, Token: to.Token, Config: pimp.Config{StallTimeout: time.Hour}}
 	return c, nil
+}
+
+// reporting is a transport that counts a long answer as the transfer's progress while it
+// arrives. A short one may be an empty poll.
+type reporting struct{ http.RoundTripper }
+
+func (t reporting) RoundTrip(req *http.Request) (*http.Response, error) {
+	resp, err := t.RoundTripper.RoundTrip(req)
+	if err == nil {
+		resp.Body = &reportingBody{ReadCloser: resp.Body, ctx: req.Context()}
+	}
+	return resp, err
+}
+
+type reportingBody struct {
+	io.ReadCloser
+	ctx  context.Context
+	read int
+}
+
+func (b *reportingBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	b.read += n
+	if b.read > shortAnswer && n > 0 {
+		transfer.Moved(b.ctx)
+	}
+	return n, err
 }
 
 func (c *client) close() {
@@ -124,6 +155,26 @@ func Pull(ctx context.Context, from endpoint.Remote, o transfer.Request) (m node
 	return m, s, nil
 }
 
+// copyPiece copies as much of a push as goes in one job.
+func copyPiece(ctx context.Context, w io.Writer, r io.Reader) error {
+	buffer := make([]byte, 32<<10)
+	r = io.LimitReader(r, rangeSize)
+	for began := time.Now(); time.Since(began) < pieceTime; {
+		n, readErr := r.Read(buffer)
+		if _, err := w.Write(buffer[:n]); err != nil {
+			return err
+		}
+		transfer.Moved(ctx)
+		if errors.Is(readErr, io.EOF) {
+			break
+		}
+		if readErr != nil {
+			return readErr
+		}
+	}
+	return nil
+}
+
 // Push is a transfer.PushFunc.
 func Push(ctx context.Context, to endpoint.Remote, header transfer.Header, stream io.Reader) (added node.Added, err error) {
 	c, err := dial(ctx, to)
@@ -145,10 +196,7 @@ func Push(ctx context.Context, to endpoint.Remote, header transfer.Header, strea
 		_ = c.ask(ctx, request{Op: "abort", Upload: at.Upload}, nil, new(receipt))
 	}()
 	rest := bufio.NewReaderSize(stream, 256<<10)
-	piece := &pimp.Task{Run: func(_ context.Context, w io.Writer) error {
-		_, err := io.Copy(w, io.LimitReader(rest, rangeSize))
-		return err
-	}}
+	piece := &pimp.Task{Run: func(ctx context.Context, w io.Writer) error { return copyPiece(ctx, w, rest) }}
 	for {
 		_, err := rest.Peek(1)
 		if errors.Is(err, io.EOF) {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -113,8 +114,33 @@ func TestThePimpDoorRefusesWhatItCannotDo(t *testing.T) {
 	}
 }
 
+func TestThePimpDoorOpensWhateverAKillLeft(t *testing.T) {
+	t.Parallel()
+	c := newFixture(t)
+	for name, left := range map[string]struct {
+		content string
+		kept    bool
+	}{"00099.mem": {"", true}, "000099.vlog": {"", true}, "MANIFEST": {"", false}, "KEYREGISTRY": {"damaged, and long enough to be read as a registry", false}} {
+		job := pimp.NewJob(c.dial(c.ReadToken).url)
+		c.Check(c.dial(c.ReadToken).Register(c.Context(), job))
+		c.Check(c.Close())
+		segments, _ := filepath.Glob(filepath.Join(c.Node.Repo(), "pimp", "*"))
+		for _, segment := range segments {
+			c.Check(os.WriteFile(filepath.Join(segment, name), []byte(left.content), 0o600))
+		}
+		store, err := openJobStore(filepath.Join(c.Node.Repo(), "pimp"), c.Node.Logger())
+		c.Check(err)
+		if kept := store.jobs[job.ID] != nil; kept != left.kept {
+			t.Errorf("with %s, the job was kept: %v", name, kept)
+		}
+		c.Check(store.Close())
+		c.Door.Close = func() error { return nil }
+		c.Restart()
+	}
+}
+
 func TestThePimpStoreKeepsAReserveOnTheDisk(t *testing.T) {
-	s, err := openJobStore(t.TempDir())
+	s, err := openJobStore(t.TempDir(), slog.New(slog.DiscardHandler))
 	if err != nil {
 		t.Fatal(err)
 	}

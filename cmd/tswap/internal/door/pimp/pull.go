@@ -9,6 +9,7 @@ import (
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door/token"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door/transfer"
+	"github.com/tensorswap/tswap/internal/address"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -63,6 +64,7 @@ func (s *server) withBundle(ctx context.Context, secret string, q request, use f
 		err = use(bundle)
 	}
 	if err == nil {
+		s.keep(ctx, q.Ref, bundle.CID)
 		time.AfterFunc(linger, stopHolding)
 		return nil
 	}
@@ -71,6 +73,18 @@ func (s *server) withBundle(ctx context.Context, secret string, q request, use f
 	s.forget(b) // a bundle is of no use after a failed read
 	stopHolding()
 	return err
+}
+
+// keep holds the content of refs from GC until ctx ends. A slow client may take longer to
+// read one job, and ask for the next, than its bundle lingers.
+func (s *server) keep(ctx context.Context, refs ...string) {
+	job := s.node.Blockstore().Begin()
+	for _, text := range refs {
+		if ref, err := address.ParseRef(text); err == nil {
+			job.Keep(ref.Root)
+		}
+	}
+	context.AfterFunc(ctx, job.End)
 }
 
 // forget keeps later jobs from finding b. The caller holds s.mu.

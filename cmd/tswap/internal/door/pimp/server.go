@@ -82,7 +82,7 @@ func Serve(l *endpoint.Listener, n *node.Node, tokens *token.Store) (_ io.Closer
 		bundles: map[string]*sharedBundle{},
 		uploads: map[string]*upload{},
 	}
-	if s.store, err = openJobStore(filepath.Join(n.Repo(), "pimp")); err != nil {
+	if s.store, err = openJobStore(filepath.Join(n.Repo(), "pimp"), n.Logger()); err != nil {
 		return nil, err
 	}
 	mayRead := func(r *http.Request) error { return s.admit(r, token.Read) }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -56,7 +57,7 @@ func chunkKey(job string, index int) []byte {
 }
 
 // openJobStore opens the store in dir, with the jobs that an earlier process left.
-func openJobStore(dir string) (*jobStore, error) {
+func openJobStore(dir string, log *slog.Logger) (*jobStore, error) {
 	s := &jobStore{dir: dir, free: disk.Free, jobs: map[string]*segment{}, segments: map[*segment]struct{}{}}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
@@ -71,16 +72,41 @@ func openJobStore(dir string) (*jobStore, error) {
 			_ = os.RemoveAll(path)
 			continue
 		}
-		seg, err := s.open(path)
-		if err == nil {
-			err = s.loadJobs(seg)
-		}
-		if err != nil {
+		if err := s.checkRoom(0); err != nil {
 			_ = s.Close()
 			return nil, fmt.Errorf("open %s, which holds only unread jobs and may be deleted: %w", path, err)
 		}
+		// A job may be lost, and its client asks again. So damage must not keep the door shut.
+		if err := s.reopen(path); err != nil {
+			log.Warn("dropped the PIMP door's unread jobs, which were damaged", "folder", path, "err", err)
+			_ = os.RemoveAll(path)
+		}
 	}
 	return s, nil
+}
+
+// reopen takes up a segment that an earlier process left.
+func (s *jobStore) reopen(path string) (err error) {
+	defer func() {
+		if p := recover(); p != nil { // Badger trusts its files
+			err = fmt.Errorf("%v", p)
+		}
+	}()
+	files, err := os.ReadDir(path)
+	if err != nil {
+		return err
+	}
+	// A kill leaves an empty file if Badger was making or removing it, and Badger refuses one.
+	for _, f := range files {
+		if info, err := f.Info(); err == nil && info.Size() == 0 {
+			_ = os.Remove(filepath.Join(path, f.Name()))
+		}
+	}
+	seg, err := s.open(path)
+	if err != nil {
+		return err
+	}
+	return s.loadJobs(seg)
 }
 
 func (s *jobStore) checkRoom(need int) error {
@@ -129,7 +155,7 @@ func (s *jobStore) loadJobs(seg *segment) error {
 		}
 		return nil
 	})
-	if err == nil && seg.jobs == 0 {
+	if seg.jobs == 0 {
 		s.remove(seg)
 	}
 	return err

@@ -19,7 +19,19 @@ type watchdog struct {
 func startWatchdog(parent context.Context, timeout time.Duration) (context.Context, *watchdog) {
 	ctx, cancel := context.WithCancelCause(parent)
 	timer := time.AfterFunc(timeout, func() { cancel(fmt.Errorf("nothing moved for %v", timeout)) })
-	return ctx, &watchdog{timeout: timeout, timer: timer, cancel: cancel}
+	w := &watchdog{timeout: timeout, timer: timer, cancel: cancel}
+	return context.WithValue(ctx, watchdogKey{}, w), w
+}
+
+type watchdogKey struct{}
+
+// Moved restarts the timeout of the transfer that ctx belongs to, if any. A protocol calls
+// it when content moves on the wire: on a slow link, its buffers take longer to fill or
+// drain than the timeout allows.
+func Moved(ctx context.Context) {
+	if w, ok := ctx.Value(watchdogKey{}).(*watchdog); ok {
+		w.timer.Reset(w.timeout)
+	}
 }
 
 // stop ends the context.
