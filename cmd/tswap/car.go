@@ -14,6 +14,7 @@ import (
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/internal/system/disk"
+	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -54,14 +55,22 @@ func (a *app) carImport() *cobra.Command {
 			}
 			defer in.Close()
 		}
-		return a.call(cmd, offline, func(ctx context.Context, c *control.Client) error {
-			var imported node.Imported
-			moved := new(byteCounter)
-			if info, err := in.Stat(); err == nil && info.Mode().IsRegular() {
-				moved.total = info.Size()
+		moved := new(byteCounter)
+		input := &pipedInput{Reader: in}
+		defer input.close()
+		var meanwhile func() error
+		if info, err := in.Stat(); err == nil && info.Mode().IsRegular() {
+			moved.total = info.Size()
+		} else {
+			if err := input.awaitStart(cmd.Context()); err != nil {
+				return err
 			}
+			meanwhile = func() error { return input.spoolAll(cmd.Context(), repo.Dir(a.settings.Node.Repo)) }
+		}
+		return a.callOrWait(cmd, offline, meanwhile, func(ctx context.Context, c *control.Client) error {
+			var imported node.Imported
 			err := moved.showWhile(a, quiet, func() (err error) {
-				imported, err = c.ImportCAR(ctx, io.TeeReader(in, moved), o)
+				imported, err = c.ImportCAR(ctx, io.TeeReader(watchedReader{input, &a.pipes}, moved), o)
 				return err
 			})
 			if err != nil {

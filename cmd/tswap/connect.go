@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"slices"
 
@@ -23,11 +22,18 @@ type networkNeed int
 const (
 	offline networkNeed = iota
 	online
+	// examining is online, for a command that reports a lacking guard instead of failing.
+	examining
 )
 
 // call runs do against the repo's daemon, or else against a node that lives
 // only as long as the call.
 func (a *app) call(cmd *cobra.Command, needs networkNeed, do func(context.Context, *control.Client) error) error {
+	return a.callOrWait(cmd, needs, nil, do)
+}
+
+// callOrWait is call. It runs meanwhile, if not nil, when it has to wait for the repo.
+func (a *app) callOrWait(cmd *cobra.Command, needs networkNeed, meanwhile func() error, do func(context.Context, *control.Client) error) error {
 	if _, err := a.load(cmd); err != nil {
 		return err
 	}
@@ -39,29 +45,40 @@ func (a *app) call(cmd *cobra.Command, needs networkNeed, do func(context.Contex
 		// The ports in the settings are for the daemon.
 		cfg.Listen = a.transientListen(cmd)
 	}
-	conn, err := daemon.Connect(cmd.Context(), cfg, a.noteWaiting)
+	conn, err := daemon.Connect(cmd.Context(), cfg, a.wait(meanwhile))
 	if err != nil {
 		return err
 	}
-	return a.use(conn, func() error { return do(cmd.Context(), conn.Client) })
+	return a.use(cmd.Context(), conn, needs, func(ctx context.Context) error { return do(ctx, conn.Client) })
 }
 
 // use runs do and closes conn. If conn is to another process's daemon, it first checks
-// that daemon against this command's settings.
-func (a *app) use(conn *daemon.Conn, do func() error) error {
+// that daemon against this command's settings, and ends do if the daemon stops answering.
+func (a *app) use(ctx context.Context, conn *daemon.Conn, needs networkNeed, do func(context.Context) error) error {
+	ctx, stop := conn.Watch(ctx)
+	defer stop()
 	var err error
 	if conn.Other != nil {
-		err = a.checkDaemon(*conn.Other)
+		err = a.checkDaemon(ctx, conn, needs)
+	} else if !isTerminal(a.stdout) {
+		a.stdout = watchedWriter{a.stdout, &a.pipes}
 	}
 	if err == nil {
-		err = do()
+		err = do(ctx)
 	}
 	closeErr := conn.Close()
 	return cmp.Or(err, closeErr)
 }
 
-func (a *app) noteWaiting() {
-	a.note("waiting for another tswap command to finish with %s", a.settings.Node.Repo)
+// wait says how this command waits for a repo that another has. meanwhile may be nil.
+func (a *app) wait(meanwhile func() error) daemon.Wait {
+	return daemon.Wait{Timeout: a.settings.Timeout, Stuck: a.pipes.stuck, Notify: func() error {
+		a.note("waiting for another tswap command to finish with %s", a.settings.Node.Repo)
+		if meanwhile == nil {
+			return nil
+		}
+		return meanwhile()
+	}}
 }
 
 // transientListen returns the addresses for a command's own node to listen on, or nil
@@ -77,22 +94,6 @@ func (a *app) transientListen(cmd *cobra.Command) []string {
 
 func (a *app) setByFlag(name string) bool {
 	return slices.ContainsFunc(a.values, func(v config.Value) bool { return v.Key.Name == name && v.Origin == config.FromFlag })
-}
-
-// checkDaemon warns of each flag that the running daemon will ignore. It fails if the
-// user asked for a private network and the daemon is on the public one.
-func (a *app) checkDaemon(running control.Identity) error {
-	if a.settings.Node.Network == node.Private && running.Network != node.Private {
-		return fmt.Errorf("the network is set to private, but the daemon on %s is on the public one; restart it, or use another --repo", a.settings.Node.Repo)
-	}
-	for _, v := range a.values {
-		perCall := v.Key.Name == "timeout" || v.Key.Name == "profile"
-		agrees := v.Key.Name == "network" && running.Network == a.settings.Node.Network
-		if v.Origin == config.FromFlag && !perCall && !agrees {
-			a.note("warning: --%s has no effect: the running daemon keeps the setting that it started with", v.Key.Flag)
-		}
-	}
-	return nil
 }
 
 // fetchFlags adds the flags of a command that may fetch, and returns a function

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/daemon"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/guard"
 )
 
 func (a *app) daemon() *cobra.Command {
@@ -59,15 +60,15 @@ func (a *app) serve(cmd *cobra.Command, start func(ctx context.Context, c *contr
 	if _, err := a.load(cmd); err != nil {
 		return err
 	}
-	ctx := cmd.Context()
 	cfg := a.settings.Node
 	cfg.Log = a.logger(slog.LevelInfo)
 	o := daemon.Options{HTTP: a.settings.HTTP, HeldOnly: a.settings.HTTPHeldOnly, Timeout: a.settings.Timeout, Doors: a.settings.Doors}
-	conn, err := daemon.Start(ctx, cfg, o, a.noteWaiting)
+	o.Guards = guard.NewWatch(a.settings)
+	conn, err := daemon.Start(cmd.Context(), cfg, o, a.wait(nil))
 	if err != nil {
 		return err
 	}
-	return a.use(conn, func() error {
+	return a.use(cmd.Context(), conn, online, func(ctx context.Context) error {
 		own := conn.Other == nil
 		err := start(ctx, conn.Client, own)
 		if err == nil && own {

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/guard"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -20,10 +21,16 @@ It fails if a check does; a warning is no failure.`,
 		Example: `  tswap doctor`,
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
+			return a.call(cmd, examining, func(ctx context.Context, c *control.Client) error {
 				list, err := control.Doctor.Call(ctx, c, control.None{}, nil)
 				if err != nil {
 					return err
+				}
+				for i, check := range list.Checks {
+					if check.Name == "access" && len(a.lapses) > 0 {
+						list.Checks[i].Status = "fail"
+						list.Checks[i].Detail = guard.Error(a.settings.Node.Repo, a.lapses).Error()
+					}
 				}
 				err = a.print(list, func() error {
 					return table(a, "CHECK STATUS DETAIL", list.Checks, func(c node.Check) []string { return []string{c.Name, c.Status, c.Detail} })

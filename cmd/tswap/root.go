@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/guard"
 	"github.com/tensorswap/tswap/internal/version"
 )
 
@@ -29,6 +30,10 @@ type app struct {
 	// These are set by load.
 	settings config.Settings
 	values   []config.Value
+
+	// lapses holds the guards that were asked for, and that the running daemon lacks.
+	lapses []guard.Lapse
+	pipes  pipeWatch
 }
 
 func (a *app) root() *cobra.Command {

@@ -15,9 +15,9 @@ const (
 	None = "none"
 )
 
-// expand returns a list's items with auto and None put into effect. An empty
+// Expand returns a list's items with auto and None put into effect. An empty
 // list is auto.
-func expand(values, standard []string) (all []string) {
+func Expand(values, standard []string) (all []string) {
 	if len(values) == 0 {
 		return standard
 	}
@@ -43,12 +43,12 @@ func Hosts(values []string) ([]peer.AddrInfo, error) {
 
 // Bootstrap reads a list of peers that may hold "auto" or "none".
 func Bootstrap(values, standard []string) ([]peer.AddrInfo, error) {
-	return Hosts(expand(values, standard))
+	return Hosts(Expand(values, standard))
 }
 
 // Routers reads a list of URLs that may hold "auto" or "none".
 func Routers(values, standard []string) (urls []string, err error) {
-	for _, text := range expand(values, standard) {
+	for _, text := range Expand(values, standard) {
 		url, err := Server(text)
 		if err != nil {
 			return nil, err

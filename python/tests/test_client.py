@@ -2,11 +2,13 @@
 
 import json
 import os
+import signal
 import subprocess
 import tempfile
 import time
 import unittest
 from pathlib import Path
+from unittest import mock
 
 import ml_dtypes
 import numpy as np
@@ -55,6 +57,21 @@ rng = np.random.default_rng(1)
 def layers(size):
     names = ["model.embed_tokens.weight", *(f"model.layers.{i}.weight" for i in range(12)), "lm_head.weight"]
     return {name: rng.normal(size=size // (1 + i % 3 * 50)).astype(ml_dtypes.bfloat16) for i, name in enumerate(names)}
+
+
+class DaemonTest(unittest.TestCase):
+    def test_a_frozen_daemon_fails_the_call(self):
+        node = Node(work / "frozen")
+        node.daemon.send_signal(signal.SIGSTOP)
+        self.addCleanup(node.daemon.send_signal, signal.SIGCONT)
+        with mock.patch("tswap._api._PING_SECONDS", 0.1), self.assertRaisesRegex(tswap.NoDaemon, "stopped answering"):
+            node.add(__file__)
+
+    def test_a_guard_that_the_daemon_lacks_fails_the_call(self):
+        node = Node(work / "unguarded")
+        run(node.repo, "swarm-key", "create")
+        with self.assertRaisesRegex(tswap.Error, "has a swarm key, but the daemon"):
+            node.add(__file__)
 
 
 class Case(unittest.TestCase):

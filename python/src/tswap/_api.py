@@ -5,8 +5,10 @@ from __future__ import annotations
 import http.client
 import json
 import os
+import socket
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -14,6 +16,10 @@ from urllib.parse import urlsplit
 from ._errors import Error, NoDaemon, from_node
 
 _LOST = "lost the daemon; start it and call again"
+# A call may be silent for hours, so the daemon is pinged meanwhile. It is given up for
+# frozen when it has left this many pings in a row unanswered for this many seconds each.
+_MISSED_PINGS = 3
+_PING_SECONDS = 10.0
 
 
 class Answer:
@@ -54,6 +60,39 @@ class Answer:
             buffer = buffer[n:]
 
 
+class _Watchdog(threading.Thread):
+    """Breaks a call's socket if the daemon stops answering."""
+
+    def __init__(self, address: str, headers: dict[str, str], call: socket.socket) -> None:
+        super().__init__(daemon=True)
+        self._address = address
+        self._headers = headers
+        self._call = call
+        self.done = threading.Event()
+        self.fired = False
+
+    def run(self) -> None:
+        missed = 0
+        while missed < _MISSED_PINGS:
+            if self.done.wait(_PING_SECONDS / 10):
+                return
+            missed = missed + 1 if self._misses_ping() else 0
+        self.fired = True
+        with suppress(OSError):
+            self._call.shutdown(socket.SHUT_RDWR)
+
+    def _misses_ping(self) -> bool:
+        connection = http.client.HTTPConnection(self._address, timeout=_PING_SECONDS)
+        try:
+            connection.request("POST", "/api/v1/id", "{}", self._headers)
+            connection.getresponse().close()
+        except (OSError, http.client.HTTPException) as e:
+            return isinstance(e, TimeoutError)
+        finally:
+            connection.close()
+        return False
+
+
 @contextmanager
 def call(repo: Path | None, route: str, request: dict[str, Any]) -> Iterator[Answer]:
     """Call the daemon on a repo. Leaving the block cancels what is left of the call."""
@@ -67,13 +106,25 @@ def call(repo: Path | None, route: str, request: dict[str, Any]) -> Iterator[Ans
     body = json.dumps({key: value for key, value in request.items() if value is not None})
     # http.client knows no proxies, so the token cannot leave the machine.
     connection = http.client.HTTPConnection(url.netloc)
+    headers = {"Authorization": "Bearer " + token}
+    try:
+        connection.connect()
+    except OSError as e:
+        raise NoDaemon(absent) from e
+    watchdog = _Watchdog(url.netloc, headers, connection.sock)
+    watchdog.start()
     try:
         try:
-            connection.request("POST", "/api/v1/" + route, body, {"Authorization": "Bearer " + token})
+            connection.request("POST", "/api/v1/" + route, body, headers)
             response = connection.getresponse()
         except (OSError, http.client.HTTPException) as e:
             raise NoDaemon(absent) from e
         with response:
             yield Answer(response)
+    except NoDaemon as e:
+        if watchdog.fired:
+            raise NoDaemon(f"the daemon on {repo} has stopped answering; resume or restart it") from e
+        raise
     finally:
+        watchdog.done.set()
         connection.close()

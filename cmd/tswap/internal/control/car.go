@@ -55,6 +55,9 @@ func importOptions(query string) (o node.ImportOptions, err error) {
 
 // ImportCAR sends a CAR to the node. A read of r may outlast the call.
 func (c *Client) ImportCAR(ctx context.Context, r io.Reader, o node.ImportOptions) (node.Imported, error) {
+	if err := c.mayCall("car/import"); err != nil {
+		return node.Imported{}, err
+	}
 	// r may be a terminal, whose Read blocks. Reading it through a pipe lets the call
 	// end all the same.
 	body, feed := io.Pipe()

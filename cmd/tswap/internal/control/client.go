@@ -15,6 +15,7 @@ import (
 type Client struct {
 	url, token string
 	http       *http.Client
+	refusal    error
 }
 
 // NewClient returns a client of the API at url. If dial is nil, it connects over TCP.
@@ -27,6 +28,9 @@ func NewClient(url, token string, dial func(ctx context.Context, network, addr s
 
 // post sends in to a route, as JSON. Any status but 200 is returned as an error.
 func (c *Client) post(ctx context.Context, name string, in any) (*http.Response, error) {
+	if err := c.mayCall(name); err != nil {
+		return nil, err
+	}
 	body, err := json.Marshal(in)
 	if err != nil {
 		return nil, err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"strings"
@@ -14,6 +15,9 @@ import (
 
 // A daemon leaves its API's URL and token in two files of the repo, where clients
 // find them.
+
+// ErrNoToken means that a daemon's URL is there, and its token is not.
+var ErrNoToken = errors.New("its token cannot be read")
 
 // LoadToken returns the repo's token for the API, and makes one if there is none.
 func LoadToken(dir repo.Dir) (string, error) {
@@ -28,6 +32,13 @@ func LoadToken(dir repo.Dir) (string, error) {
 // SaveURL records where the repo's daemon answers the API.
 func SaveURL(dir repo.Dir, url string) error {
 	return disk.WriteFile(dir.API(), []byte(url+"\n"), 0o600)
+}
+
+// RestoreURL is SaveURL, unless the file has that URL.
+func RestoreURL(dir repo.Dir, url string) {
+	if saved, _ := readLine(dir.API()); saved != url {
+		_ = SaveURL(dir, url) // it is called again and again
+	}
 }
 
 // RemoveURL undoes SaveURL. A file that stays behind does no harm: Find checks that a
@@ -48,7 +59,7 @@ func Find(ctx context.Context, dir repo.Dir) (*Client, Identity, error) {
 	}
 	token, err := readLine(dir.Token())
 	if err != nil {
-		return nil, Identity{}, err
+		return nil, Identity{}, fmt.Errorf("%w (%w)", ErrNoToken, err)
 	}
 	c := NewClient(url, token, nil)
 	id, err := ID.Call(ctx, c, None{}, nil)

@@ -3,6 +3,7 @@ package control
 import (
 	"context"
 
+	"github.com/tensorswap/tswap/cmd/tswap/internal/guard"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -20,6 +21,10 @@ type (
 	// Exposure is from Access.
 	Exposure struct {
 		Exposed bool `json:"exposed"`
+		// Guards is what a daemon started with. Lapses is what its repo has asked for since,
+		// and it lacks.
+		Guards *guard.Set    `json:"guards,omitempty"`
+		Lapses []guard.Lapse `json:"lapses,omitempty"`
 	}
 	// CheckList is from Doctor.
 	CheckList struct {
@@ -33,9 +38,16 @@ type (
 
 // The ops on the network.
 var (
-	Peers  = simpleOp("peers", func(n *node.Node, _ None) (PeerList, error) { return PeerList{n.Peers()}, nil })
-	Unban  = simpleOp("peers/unban", func(n *node.Node, in PeerRequest) (None, error) { return None{}, n.Unban(in.ID) })
-	Access = simpleOp("access", func(n *node.Node, _ None) (Exposure, error) { return Exposure{n.Exposed()}, nil })
+	Peers = simpleOp("peers", func(n *node.Node, _ None) (PeerList, error) { return PeerList{n.Peers()}, nil })
+	Unban = simpleOp("peers/unban", func(n *node.Node, in PeerRequest) (None, error) { return None{}, n.Unban(in.ID) })
+
+	Access = Op[None, None, Exposure]{"access", func(_ context.Context, s *Server, _ None, _ func(None)) (Exposure, error) {
+		access := Exposure{Exposed: s.Node.Exposed(), Lapses: s.lapses()}
+		if s.Guards != nil {
+			access.Guards = &s.Guards.Running
+		}
+		return access, nil
+	}}
 
 	Doctor = Op[None, None, CheckList]{"doctor", func(ctx context.Context, s *Server, _ None, _ func(None)) (CheckList, error) {
 		checks, err := s.Node.Doctor(ctx)

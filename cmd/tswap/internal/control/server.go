@@ -4,6 +4,7 @@ import (
 	"net/http"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/guard"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/web"
 	"github.com/tensorswap/tswap/node"
 )
@@ -17,6 +18,8 @@ type Server struct {
 	// SiteURL and StatusURL are reported by the ID op. They are empty unless the node
 	// is a daemon.
 	SiteURL, StatusURL string
+	// Guards is nil unless the node is a daemon.
+	Guards *guard.Watch
 }
 
 // Handler answers the API's routes, and passes every other request to rest.
@@ -25,15 +28,18 @@ func (s *Server) Handler(rest http.Handler) http.Handler {
 	mux.Handle("/", rest)
 	for _, r := range routes() {
 		name, handler := r.route(s)
-		mux.Handle("POST "+prefix+name, s.guard(handler))
+		if needsGuards(name) {
+			handler = s.whileGuarded(handler)
+		}
+		mux.Handle("POST "+prefix+name, s.admit(handler))
 	}
 	return mux
 }
 
-// guard lets through only callers that have the token, which means that they can read
+// admit lets through only callers that have the token, which means that they can read
 // the repo. The Host and Origin checks keep a web page out even if the token should
 // leak to it.
-func (s *Server) guard(next http.Handler) http.Handler {
+func (s *Server) admit(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		origin := r.Header.Get("Origin")
 		switch {

@@ -69,6 +69,11 @@ var (
 	}}
 
 	Verify = Op[VerifyRequest, node.Progress, node.Verified]{"verify", func(ctx context.Context, s *Server, in VerifyRequest, note func(node.Progress)) (node.Verified, error) {
+		if in.Repair {
+			if err := s.checkGuards(); err != nil {
+				return node.Verified{}, err
+			}
+		}
 		in.Progress = note
 		return s.Node.Verify(ctx, in.Ref, in.VerifyOptions)
 	}}

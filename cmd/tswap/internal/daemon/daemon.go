@@ -9,11 +9,11 @@ package daemon
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/guard"
 	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/node"
 )
@@ -39,6 +39,8 @@ type Options struct {
 	// Timeout is how long the site waits for peers.
 	Timeout time.Duration
 	Doors   door.Config
+	// Guards, if not nil, stops calls while the daemon lacks a guard that its repo asks for.
+	Guards *guard.Watch
 }
 
 // Conn is a command's connection to a repo's node. It must be closed.
@@ -48,20 +50,22 @@ type Conn struct {
 	// is this process's own.
 	Other *control.Identity
 
-	own *instance
+	own      *instance
+	dir      repo.Dir
+	patience time.Duration
 }
 
 // Connect connects to the daemon that runs on cfg.Repo. If there is none, it starts a
 // node that only this process can call. While another command has the repo it waits,
-// and calls waiting once if that takes long.
-func Connect(ctx context.Context, cfg node.Config, waiting func()) (*Conn, error) {
-	return open(ctx, cfg, waiting, (*instance).serveInProcess)
+// as w says.
+func Connect(ctx context.Context, cfg node.Config, w Wait) (*Conn, error) {
+	return open(ctx, cfg, w, func(in *instance) (*control.Client, error) { return in.serveInProcess(w.Stuck) })
 }
 
 // Start is like Connect, except that a node that it starts is the repo's daemon, and
 // serves what o says until the Conn is closed.
-func Start(ctx context.Context, cfg node.Config, o Options, waiting func()) (*Conn, error) {
-	return open(ctx, cfg, waiting, func(in *instance) (*control.Client, error) { return in.listen(o) })
+func Start(ctx context.Context, cfg node.Config, o Options, w Wait) (*Conn, error) {
+	return open(ctx, cfg, w, func(in *instance) (*control.Client, error) { return in.listen(o) })
 }
 
 // Close stops the node and its servers, if they are this process's own.
@@ -72,10 +76,11 @@ func (c *Conn) Close() error {
 	return c.own.close()
 }
 
-func open(ctx context.Context, cfg node.Config, waiting func(), serve func(*instance) (*control.Client, error)) (*Conn, error) {
+func open(ctx context.Context, cfg node.Config, w Wait, serve func(*instance) (*control.Client, error)) (*Conn, error) {
 	dir := repo.Dir(cfg.Repo)
 	started := time.Now()
-	waiting = sync.OnceFunc(waiting)
+	quiet := newSilence(dir)
+	notify := w.Notify
 	for {
 		n, err := node.New(cfg)
 		if err == nil {
@@ -86,12 +91,19 @@ func open(ctx context.Context, cfg node.Config, waiting func(), serve func(*inst
 			return nil, err
 		}
 		// Another process has the repo. If no daemon answers, it is a short command.
-		conn, err := findDaemon(ctx, dir)
+		conn, err := findDaemon(ctx, dir, w.patience())
 		if _, refused := errors.AsType[*control.Error](err); err == nil || refused {
 			return conn, err
 		}
-		if time.Since(started) > quietWait {
-			waiting()
+		if quiet.length() >= w.patience() {
+			return nil, errSilent(dir, w.patience(), err)
+		}
+		if notify != nil && time.Since(started) > quietWait {
+			if err := notify(); err != nil {
+				return nil, err
+			}
+			notify = nil
+			quiet.since = time.Now()
 		}
 		select {
 		case <-time.After(lockPoll):
@@ -112,12 +124,12 @@ func serveOwn(n *node.Node, serve func(*instance) (*control.Client, error)) (*Co
 	return &Conn{Client: client, own: own}, nil
 }
 
-func findDaemon(ctx context.Context, dir repo.Dir) (*Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, findTimeout)
+func findDaemon(ctx context.Context, dir repo.Dir, patience time.Duration) (*Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, min(findTimeout, patience))
 	defer cancel()
 	client, id, err := control.Find(ctx, dir)
 	if err != nil {
 		return nil, err
 	}
-	return &Conn{Client: client, Other: &id}, nil
+	return &Conn{Client: client, Other: &id, dir: dir, patience: patience}, nil
 }

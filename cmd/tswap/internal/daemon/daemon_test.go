@@ -16,7 +16,7 @@ func offlineConfig(t *testing.T) node.Config {
 }
 
 func start(t *testing.T, cfg node.Config, address string) *Conn {
-	c, err := Start(t.Context(), cfg, Options{HTTP: address}, func() {})
+	c, err := Start(t.Context(), cfg, Options{HTTP: address}, Wait{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -35,7 +35,7 @@ func TestOnlyItsOwnerCanReadTheTokenFile(t *testing.T) {
 func TestACommandUsesTheRunningDaemonAndLeavesItRunning(t *testing.T) {
 	cfg := offlineConfig(t)
 	daemon := start(t, cfg, "127.0.0.1:0")
-	command, err := Connect(t.Context(), cfg, func() {})
+	command, err := Connect(t.Context(), cfg, Wait{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -52,15 +52,15 @@ func TestACommandUsesTheRunningDaemonAndLeavesItRunning(t *testing.T) {
 
 func TestACommandWaitsForAnotherToFinishWithTheRepo(t *testing.T) {
 	cfg := offlineConfig(t)
-	first, err := Connect(t.Context(), cfg, func() {})
+	first, err := Connect(t.Context(), cfg, Wait{})
 	if err != nil {
 		t.Fatal(err)
 	}
 	waits := 0
-	second, err := Connect(t.Context(), cfg, func() {
+	second, err := Connect(t.Context(), cfg, Wait{Notify: func() error {
 		waits++
-		_ = first.Close()
-	})
+		return first.Close()
+	}})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -32,7 +32,8 @@ type instance struct {
 
 // serveInProcess serves the control API to the client that it returns, and to no one
 // else.
-func (in *instance) serveInProcess() (*control.Client, error) {
+func (in *instance) serveInProcess(stuck func() bool) (*control.Client, error) {
+	in.cleanups = append(in.cleanups, showLife(repo.Dir(in.node.Repo()), stuck))
 	api := &control.Server{Node: in.node, Doors: in.doors, Token: rand.Text()}
 	pipes := newPipeListener()
 	in.serve(pipes, api.Handler(http.NotFoundHandler()))
@@ -62,7 +63,7 @@ func (in *instance) listen(o Options) (*control.Client, error) {
 		}
 	}
 	ctx, stopSite := context.WithCancel(context.Background())
-	in.cleanups = append(in.cleanups, stopSite, func() { control.RemoveURL(dir) })
+	in.cleanups = append(in.cleanups, stopSite)
 	key := statusKey(secret)
 	site, err := newSite(ctx, in.node, policy, key)
 	if err != nil {
@@ -73,7 +74,7 @@ func (in *instance) listen(o Options) (*control.Client, error) {
 	}
 
 	siteURL := urlOf(siteListener)
-	api := &control.Server{Node: in.node, Doors: in.doors, Token: secret, SiteURL: siteURL, StatusURL: siteURL + "/#key=" + key}
+	api := &control.Server{Node: in.node, Doors: in.doors, Token: secret, SiteURL: siteURL, StatusURL: siteURL + "/#key=" + key, Guards: o.Guards}
 	if policy.Loopback {
 		in.serve(apiListener, api.Handler(site))
 	} else {
@@ -84,6 +85,9 @@ func (in *instance) listen(o Options) (*control.Client, error) {
 	if err := control.SaveURL(dir, apiURL); err != nil {
 		return nil, err
 	}
+	// Without the file nobody could find the daemon, and it would still have the repo.
+	stopRestoring := everyBeat(func() { control.RestoreURL(dir, apiURL) })
+	in.cleanups = append(in.cleanups, stopRestoring, func() { control.RemoveURL(dir) })
 	return control.NewClient(apiURL, secret, nil), nil
 }
 
@@ -114,6 +118,7 @@ func urlOf(l net.Listener) string {
 // close closes the doors, then the node, which ends the calls in progress, and then
 // the HTTP servers.
 func (in *instance) close() error {
+	defer showLife(repo.Dir(in.node.Repo()), nil)()
 	for _, cleanup := range in.cleanups {
 		cleanup()
 	}
