@@ -69,6 +69,9 @@ func (in *instance) listen(o Options) (*control.Client, error) {
 	if err != nil {
 		return nil, err
 	}
+	if o.Guards != nil {
+		in.doors.Tokens.Unguarded = func() bool { return len(o.Guards.Lapses()) > 0 }
+	}
 	if err := in.doors.Open(o.Doors); err != nil {
 		return nil, err
 	}

@@ -69,6 +69,10 @@ func Hash(secret string) string {
 
 // Store holds a node's tokens. It is safe for concurrent use.
 type Store struct {
+	// Unguarded, if not nil, reports whether the node lacks a guard that was asked for. No
+	// token may write meanwhile. It must be set before the first Authorize.
+	Unguarded func() bool
+
 	blocks *blockstore.Store
 
 	mu     sync.Mutex // held to check or revoke a token, so that no grant escapes a revocation
@@ -171,6 +175,8 @@ func (s *Store) Authorize(ctx context.Context, secret string, scope Scope) (cont
 		return nil, t, fmt.Errorf("check the token: %w", err)
 	case scope == Write && t.Scope != Write:
 		return nil, t, refused("the token may only read; make one with `tswap token create --scope write`")
+	case scope == Write && s.Unguarded != nil && s.Unguarded():
+		return nil, t, refused("the node takes no push until its daemon is restarted, because it lacks a guard that was set since it started")
 	}
 	granted, cancel := context.WithCancelCause(ctx)
 	g.cancel = cancel
