@@ -134,7 +134,7 @@ func TestThePimpDoorOpensWhateverAKillLeft(t *testing.T) {
 			t.Errorf("with %s, the job was kept: %v", name, kept)
 		}
 		c.Check(store.Close())
-		c.Door.Close = func() error { return nil }
+		c.Close = func() error { return nil }
 		c.Restart()
 	}
 }
