@@ -2,12 +2,14 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/daemon"
 	"github.com/tensorswap/tswap/session"
 )
 
@@ -78,17 +80,22 @@ func (a *app) watch() *cobra.Command {
 		Example: "  tswap sessions watch --json",
 		Args:    takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			dir, err := a.repoDir()
+			dir, err := a.load(cmd)
 			if err != nil {
 				return err
 			}
-			c, _, err := control.Find(cmd.Context(), dir)
-			if err != nil {
+			conn, err := daemon.Attach(cmd.Context(), dir, a.wait(nil))
+			if errors.Is(err, daemon.ErrNone) {
 				return fmt.Errorf("no daemon is running on %s, so there is nothing to watch", dir)
 			}
-			ctx, cancel := context.WithCancelCause(cmd.Context())
+			if err != nil {
+				return err
+			}
+			ctx, stop := conn.Watch(cmd.Context())
+			defer stop()
+			ctx, cancel := context.WithCancelCause(ctx)
 			defer cancel(nil)
-			_, err = control.Watch.Call(ctx, c, control.None{}, func(e session.Event) {
+			_, err = control.Watch.Call(ctx, conn.Client, control.None{}, func(e session.Event) {
 				if err := a.print(e, func() error { return a.line("%d %s%s", e.Session, e.Kind, eventDetail(e)) }); err != nil {
 					cancel(err)
 				}

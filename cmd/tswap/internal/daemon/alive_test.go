@@ -70,6 +70,10 @@ func TestAWaitEndsOnlyWhenTheOtherProcessShowsNoLife(t *testing.T) {
 	_, err = control.LoadToken(repo.Dir(frozen.Repo))
 	check(t, err)
 	wantFailure("has not answered", connect(frozen))
+	wantFailure("has not answered", func() error {
+		_, err := Attach(t.Context(), repo.Dir(frozen.Repo), Wait{})
+		return err
+	})
 
 	tokenless := offlineConfig(t)
 	start(t, tokenless, "127.0.0.1:0")

@@ -68,6 +68,21 @@ func Start(ctx context.Context, cfg node.Config, o Options, w Wait) (*Conn, erro
 	return open(ctx, cfg, w, func(in *instance) (*control.Client, error) { return in.listen(o) })
 }
 
+// ErrNone means that no daemon runs on a repo.
+var ErrNone = errors.New("no daemon is running")
+
+// Attach is like Connect, except that it starts no node, and fails with ErrNone instead.
+func Attach(ctx context.Context, dir repo.Dir, w Wait) (*Conn, error) {
+	conn, err := findDaemon(ctx, dir, w.patience())
+	switch {
+	case errors.Is(err, context.DeadlineExceeded):
+		return nil, errFrozen(dir, min(findTimeout, w.patience()))
+	case err != nil:
+		return nil, ErrNone
+	}
+	return conn, nil
+}
+
 // Close stops the node and its servers, if they are this process's own.
 func (c *Conn) Close() error {
 	if c.own == nil {
