@@ -111,13 +111,20 @@ func TestTheManualsCurlCommandsWorkAndTheirJobSurvivesAKill(t *testing.T) {
 	node, door, model, root := doorWithModel(t, r, "pimp", 4<<20)
 	_, script, _ := strings.Cut(string(must(os.ReadFile("../docs/reference/pimp.md"))(t)), "```bash\n")
 	script, _, _ = strings.Cut(script, "```")
-	run := func(script string) string {
-		return must(r.Run(rig.Command{Args: []string{"bash", "-euo", "pipefail", "-c", script}, Env: []string{
+	try := func(script string) (string, error) {
+		return r.Run(rig.Command{Args: []string{"bash", "-c", script}, Env: []string{
 			"DOOR=https://" + doorAddress(t, door), "REF=" + root, "TSWAP_TOKEN=" + door.Token,
 			"CURL_CA_BUNDLE=" + filepath.Join(node.Repo, "door.crt"), "no_proxy=*",
-		}}))(t)
+		}})
 	}
+	run := func(script string) string { return must(try(script))(t) }
 	out := r.Path("out")
+	for _, mistake := range []string{"TSWAP_TOKEN=wrong", "REF=$REF/absent"} {
+		_, err := try(mistake + "\n" + strings.ReplaceAll(script, "model.safetensors", out))
+		if left, _ := filepath.Glob(out + "*"); err == nil || len(left) > 0 {
+			t.Errorf("with %s the script ended with %v, and left %v", mistake, err, left)
+		}
+	}
 	said := strings.Fields(run(strings.ReplaceAll(script, "model.safetensors", out) + "echo $JOB"))
 	checkSame(t, out, model)
 
@@ -126,6 +133,6 @@ func TestTheManualsCurlCommandsWorkAndTheirJobSurvivesAKill(t *testing.T) {
 	check(t, node.StartDaemon("--serve", "pimp=127.0.0.1:0"))
 	door, out = must(node.Door("pimp"))(t), r.Path("again")
 	_, polling, _ := strings.Cut(script, "# Poll")
-	run("JOB=" + said[len(said)-1] + "\n#" + strings.ReplaceAll(polling, "model.safetensors", out))
+	run("set -euo pipefail\nJOB=" + said[len(said)-1] + "\n#" + strings.ReplaceAll(polling, "model.safetensors", out))
 	checkSame(t, out, model)
 }

@@ -1,6 +1,6 @@
 // Usage: node pull.mjs https://HOST:PORT REF OUTPUT, with a token in TSWAP_TOKEN.
 import { randomBytes, randomUUID } from 'node:crypto';
-import { appendFileSync } from 'node:fs';
+import { appendFileSync, renameSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 const [door, ref, output] = process.argv.slice(2);
@@ -34,6 +34,9 @@ async function job(payload) {
 }
 
 const { cid, size } = JSON.parse(await job({ op: 'manifest', ref }));
+const part = `${output}.part`;
+writeFileSync(part, '');
 for (let offset = 0, length = 1 << 20; offset < size; offset += length) {
-  appendFileSync(output, await job({ op: 'read', ref, cid, offset, length }));
+  appendFileSync(part, await job({ op: 'read', ref, cid, offset, length }));
 }
+renameSync(part, output);
