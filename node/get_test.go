@@ -148,7 +148,7 @@ func TestGetOverwritesNothingWithoutForce(t *testing.T) {
 		t.Fatal(err)
 	}
 	for ref, output := range map[string]string{folder: out, file: filepath.Join(out, "a")} {
-		if err := startGet(t.Context(), t, n, ref, node.GetOptions{Output: output}).fails(t, "--force"); !errors.Is(err, fs.ErrExist) {
+		if err := startGet(t.Context(), t, n, ref, node.GetOptions{Output: output}).fails(t, "already exists"); !errors.Is(err, fs.ErrExist) {
 			t.Error(err)
 		}
 	}

@@ -92,6 +92,8 @@ type AggregateOptions struct {
 	Timeout time.Duration `json:"timeout_ns,omitempty"`
 	// Remove deletes the round once its mean is on disk.
 	Remove bool `json:"remove,omitempty"`
+	// Umask is as in GetOptions.
+	Umask *uint32 `json:"umask,omitempty"`
 }
 
 // Aggregated is what Aggregate did.
@@ -110,6 +112,9 @@ type Aggregated struct {
 func (n *Node) Aggregate(ctx context.Context, round string, o AggregateOptions) (Aggregated, error) {
 	if round == "" || o.Output == "" {
 		return Aggregated{}, failure.Invalid("aggregating needs a round and an output")
+	}
+	if err := checkOutput(o.Output, o.Umask); err != nil {
+		return Aggregated{}, err
 	}
 	ctx, leave, err := n.calls.Enter(ctx)
 	if err != nil {

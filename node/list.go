@@ -16,6 +16,8 @@ type Entry struct {
 	CID  string `json:"cid"`
 	// Target is where a symlink points.
 	Target string `json:"target,omitempty"`
+	// Executable says that a file is stored with an execute bit.
+	Executable bool `json:"executable,omitempty"`
 }
 
 func entryOf(e read.Entry) Entry { return Entry(e) }

@@ -95,7 +95,7 @@ func (n *Node) start(netConfig peering.Config) (err error) {
 	n.pins = catalog.NewPins(n.calls, n.store, n.cfg.Log)
 	n.names = &catalog.Names{Calls: n.calls, Store: n.store, Net: n.net, Pins: n.pins, DNSServer: n.cfg.DNSServer}
 	n.fetcher = &fetch.Fetcher{Calls: n.calls, Store: n.store, Net: n.net}
-	n.downloader = &download.Downloader{Store: n.store, Fetcher: n.fetcher, Pins: n.pins}
+	n.downloader = &download.Downloader{Store: n.store, Fetcher: n.fetcher, Pins: n.pins, Repo: string(n.repo)}
 	n.checker = &check.Checker{Store: n.store, Fetcher: n.fetcher}
 	n.gradients = gradient.NewExchange(n.fetcher, n.repo.Gradients(), cmp.Or(n.cfg.GradientInbox, DefaultGradientInbox))
 	if n.cfg.StorageLimit > 0 {

@@ -2,18 +2,13 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"io"
-	"io/fs"
 	"os"
-	"path/filepath"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
-	"github.com/tensorswap/tswap/internal/system/disk"
+	"github.com/tensorswap/tswap/internal/system/output"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -119,7 +114,7 @@ func (a *app) carExport() *cobra.Command {
 			}
 			moved := new(byteCounter)
 			err := moved.showWhile(a, quiet, func() error {
-				return writeWhole(output, force, func(w io.Writer) error { return c.ExportCAR(ctx, request, io.MultiWriter(w, moved)) })
+				return a.writeWhole(ctx, output, force, func(w io.Writer) error { return c.ExportCAR(ctx, request, io.MultiWriter(w, moved)) })
 			})
 			if err != nil || quiet && !a.json {
 				return err
@@ -131,47 +126,13 @@ func (a *app) carExport() *cobra.Command {
 	return cmd
 }
 
-// writeWhole writes a file under a temporary name, syncs it, and only then renames it
-// to path. Its errors name path, and not the temporary file.
-func writeWhole(path string, force bool, write func(io.Writer) error) (err error) {
-	if info, err := os.Stat(path); err == nil {
-		if !info.Mode().IsRegular() {
-			return fmt.Errorf("%s is not a regular file; choose another place with -o, or write to stdout", path)
-		}
-		if !force {
-			return fmt.Errorf("%s already exists; pass --force to overwrite it", path)
-		}
-	}
-	temp := filepath.Join(filepath.Dir(path), fmt.Sprintf(".tswap-partial-%d.car", os.Getpid()))
-	defer func() {
-		if failed, ok := errors.AsType[*fs.PathError](err); ok && strings.HasSuffix(failed.Path, temp) {
-			err = fmt.Errorf("write %s: %w", path, failed.Err)
-		}
-		if disk.IsFull(err) {
-			err = fmt.Errorf("%w; make room and run the same command again", err)
-		}
-	}()
-	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+// writeWhole writes a file under a temporary name, syncs it, and only then gives it path.
+func (a *app) writeWhole(ctx context.Context, path string, force bool, write func(io.Writer) error) error {
+	path, err := outputFile(path)
 	if err != nil {
 		return err
 	}
-	defer os.Remove(temp)
-	err = write(f)
-	if err == nil {
-		err = f.Sync()
-	}
-	if closeErr := f.Close(); err == nil {
-		err = closeErr
-	}
-	if err != nil {
-		return err
-	}
-	rename := disk.RenameNoReplace
-	if force {
-		rename = os.Rename
-	}
-	if err := rename(temp, path); err != nil {
-		return err
-	}
-	return disk.SyncDir(filepath.Dir(path))
+	report, err := output.WriteFile(ctx, path, output.Options{Content: "car", Force: force}, write)
+	a.warn(report.Warnings)
+	return adviseIfExists(err, forceAdvice)
 }

@@ -119,7 +119,7 @@ func (a *app) gradientAggregate() *cobra.Command {
 			if o.Output == "" {
 				return usage("-o is missing")
 			}
-			if o.Output, err = absolute(o.Output); err != nil {
+			if o.Output, err = outputFile(o.Output); err != nil {
 				return err
 			}
 			needs := offline
@@ -128,9 +128,11 @@ func (a *app) gradientAggregate() *cobra.Command {
 			}
 			return a.call(cmd, needs, func(ctx context.Context, c *control.Client) error {
 				o.Timeout = a.settings.Timeout
-				mean, err := control.GradientAggregate.Call(ctx, c, control.AggregateRequest{Round: args[0], AggregateOptions: o}, nil)
+				mean, err := withUmask(a, &o.Umask, func() (node.Aggregated, error) {
+					return control.GradientAggregate.Call(ctx, c, control.AggregateRequest{Round: args[0], AggregateOptions: o}, nil)
+				})
 				if err != nil {
-					return err
+					return adviseIfExists(err, forceAdvice)
 				}
 				for _, g := range mean.Partial {
 					a.note("warning: left out %s: only %d of its %d tensors have arrived", g.Sender, g.Tensors, g.Expected)

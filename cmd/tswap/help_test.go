@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// output runs tswap in this process, and returns its stdout.
-func output(t *testing.T, args ...string) string {
+// printed runs tswap in this process, and returns its stdout.
+func printed(t *testing.T, args ...string) string {
 	var stdout bytes.Buffer
 	root := (&app{stdout: &stdout, stderr: io.Discard}).root()
 	root.SetArgs(args)
@@ -29,7 +29,7 @@ func eachHelp(t *testing.T, check func(cmd *cobra.Command, help string)) {
 		cmd.InitDefaultHelpFlag()
 		cmd.InitDefaultVersionFlag()
 		words := strings.Fields(cmd.CommandPath())[1:]
-		check(cmd, output(t, append(words, "--help")...))
+		check(cmd, printed(t, append(words, "--help")...))
 		for _, sub := range cmd.Commands() {
 			visit(sub)
 		}
@@ -82,7 +82,7 @@ func TestShareAndGetShowTheFlagsThatMatterFirst(t *testing.T) {
 		"share": {"network", "allow", "upload-limit", "hidden"},
 		"get":   {"from", "output", "tensor", "include", "base", "network"},
 	} {
-		help := output(t, command, "--help")
+		help := printed(t, command, "--help")
 		if got := under(help, firstHeading); !slices.Equal(got, want) || listed(help)[0] != want[0] {
 			t.Errorf("%s starts with %v, want %v", command, got, want)
 		}

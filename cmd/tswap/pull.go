@@ -27,17 +27,21 @@ needs no repo and runs no node.
 		Example: `  TSWAP_TOKEN=tswap_… tswap pull 'aqueduct://192.0.2.1:4751#sha256=…' CID -o ./model`,
 		Args:    takes("URL", "REF"),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := checkOutput(o.Output); err != nil {
+				return err
+			}
 			if _, err := a.load(cmd); err != nil {
 				return err
 			}
 			pulled, err := withProgress(a, quiet, false, func(show func(node.Progress)) (transfer.Pulled, error) {
 				o.Token = os.Getenv(tokenEnv)
 				o.Timeout = a.settings.Timeout
+				o.Repo = a.settings.Node.Repo
 				o.Progress = show
 				return door.Pull(cmd.Context(), args[0], args[1], o)
 			})
 			if err != nil {
-				return err
+				return adviseIfExists(err, replaceAdvice)
 			}
 			a.warn(pulled.Warnings)
 			return a.print(pulled, func() error {
@@ -53,6 +57,7 @@ needs no repo and runs no node.
 	flags.StringVarP(&o.Output, "output", "o", "", "the `PATH` to write (default: REF's last name, or its CID)")
 	flags.StringArrayVar(&o.Tensors, "tensor", nil, "fetch only the tensors that match `GLOB`, into one safetensors file; may be repeated")
 	flags.BoolVarP(&o.Force, "force", "f", false, "overwrite existing files")
+	flags.BoolVar(&o.Replace, "replace", false, replaceUsage)
 	flags.BoolVarP(&quiet, "quiet", "q", false, "show no progress and no summary")
 	addSettings(flags, "timeout")
 	return cmd

@@ -23,15 +23,19 @@ import (
 	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
-// TestFullDisks runs itself again in a mount namespace, where it may mount a tmpfs.
 func TestFullDisks(t *testing.T) {
+	runInMountNamespace(t, "testdata/store-full", scriptCommands{"tmpfs": scriptTmpfs, "fill": scriptFill})
+}
+
+// runInMountNamespace runs the test again in a mount namespace, where its scripts may mount.
+func runInMountNamespace(t *testing.T, dir string, commands scriptCommands) {
 	const inside = "IN_MOUNT_NAMESPACE"
 	if os.Getenv(inside) != "" {
-		runStoreScripts(t, testscript.Params{Dir: "testdata/store-full"}, scriptCommands{"tmpfs": scriptTmpfs, "fill": scriptFill})
+		runStoreScripts(t, testscript.Params{Dir: dir}, commands)
 		return
 	}
 	t.Parallel()
-	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestFullDisks$")
+	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
 	cmd.Env = append(os.Environ(), inside+"=1")
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,
@@ -40,7 +44,7 @@ func TestFullDisks(t *testing.T) {
 	}
 	out, err := cmd.CombinedOutput()
 	if err != nil && (cmd.Process == nil || bytes.Contains(out, []byte(cannotMount))) {
-		t.Skipf("NOT TESTED: this system lets no user mount a tmpfs: %v %s", err, out)
+		t.Skipf("NOT TESTED: this system does not let a user make these mounts: %v %s", err, out)
 	}
 	if err != nil {
 		t.Fatalf("%v\n%s", err, out)

@@ -34,6 +34,8 @@ type Node struct {
 	Data  []byte // a File's own bytes, which come before its links', or a Symlink's target
 	Skip  int    // where Data starts in the block
 	Links []Link
+	// Executable says that a File is stored with a mode that has an execute bit.
+	Executable bool
 
 	slotBits int      // of a Shard: how many bits of a name's hash it consumes
 	slots    []uint16 // of a Shard: each link's slot, ascending
@@ -47,6 +49,7 @@ const (
 	fsBlockSizes = 4
 	fsHashType   = 5
 	fsFanout     = 6
+	fsMode       = 7
 
 	typeRaw     = 0
 	typeDir     = 1
@@ -57,10 +60,10 @@ const (
 
 // header is UnixFS's Data message, less the block sizes.
 type header struct {
-	typ, fileSize, hashType, fanout uint64
-	hasType, hasFileSize            bool
-	data                            []byte
-	blockSizes                      int // how many there were
+	typ, fileSize, hashType, fanout, mode uint64
+	hasType, hasFileSize                  bool
+	data                                  []byte
+	blockSizes                            int // how many there were
 }
 
 // Decode reads a raw block or a dag-pb block of UnixFS. It does not verify the
@@ -95,6 +98,7 @@ func decodeUnixFS(block []byte) (*Node, error) {
 	switch h.typ {
 	case typeRaw, typeFile:
 		n.Kind = File
+		n.Executable = h.mode&0o111 != 0
 		n.setData(block, h.data)
 		return n, n.sumSizes(h)
 	case typeSymlink:
@@ -171,6 +175,8 @@ func decodeHeader(b []byte, links []Link) (h header, err error) {
 			h.hashType = f.value
 		case f.num == fsFanout && varint:
 			h.fanout = f.value
+		case f.num == fsMode && varint:
+			h.mode = f.value
 		case f.num <= fsFanout:
 			return h, fmt.Errorf("field %d has wire type %d", f.num, f.typ)
 		}

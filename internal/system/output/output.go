@@ -1,124 +1,140 @@
 // Package output writes a download under a temporary name, and gives it its
 // real one only when it is whole and on disk.
 //
+// A writer opens an output, names each entry with Mkdir, Create, Keep or Symlink, calls
+// Ready, writes the bytes, and commits. Whatever is in the way is an error by the time
+// that Ready returns. Until Commit the destination is as it was, and a Commit that fails
+// puts it back.
+//
 // The temporary name depends on the destination and on the content, so the same
 // command finds what an earlier run left, and other content never mixes with it.
 // Every path is opened through an os.Root: nothing that a DAG names can reach
-// outside.
+// outside. Writers to one destination take turns.
 package output
 
 import (
 	"context"
-	"crypto/sha256"
-	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"sync"
-	"time"
 
 	"github.com/dustin/go-humanize"
-	"github.com/gofrs/flock"
 
 	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
-const (
-	// data is the download's name inside the staging folder.
-	data = "data"
-	// lockPatience is for a run that has just been interrupted to let go.
-	lockPatience = 3 * time.Second
-)
+// Options says what an output is, and what it may do to its destination.
+type Options struct {
+	// Content names what is written. Only an output of the same Content resumes.
+	Content string
+	IsDir   bool
+	// Partial says that a folder is a selection from its content, and so may join other files.
+	Partial bool
+	// Force overwrites files, and leaves those that the output lacks. Replace removes those.
+	Force, Replace bool
+	// Umask, unless nil, stands in for the process's.
+	Umask *uint32
+	// WorkDir and Repo are folders that Replace must not remove. An empty WorkDir means the
+	// process's.
+	WorkDir, Repo string
+	// Waiting, unless nil, is called with true when another writer has the destination, and
+	// with false when the wait is over.
+	Waiting func(bool)
+}
 
 // Output is a download in progress. Paths are slash paths below it, and "" is
-// the download itself. Its methods are safe for concurrent use.
+// the download itself. Its methods are safe for concurrent use, up to Ready.
 type Output struct {
-	final string
-	force bool
-	dir   string // the staging folder
-	root  *os.Root
-	lock  *flock.Flock
+	options Options
+	// final is the destination as it was named, and target is that past any symlinks.
+	final, target string
+	// old is what was at target when this writer's turn came, or nil.
+	old     fs.FileInfo
+	turn    *lock
+	parents []string // the folders above target that were made for it
+
+	dir  string // the staging folder
+	root *os.Root
+	lock *lock
+	// readOnly says why there is no staging folder. That is no fault if nothing is to be written.
+	readOnly error
 	// held is the space that an earlier run's files take.
 	held    int64
 	resumed bool
 	syncer  disk.Syncer
 
-	mu       sync.Mutex
-	files    []string
-	dirs     []string
-	symlinks map[string]string
-	folded   map[string]string
-	written  map[segment]filling
-	open     map[string]*os.File
+	mu         sync.Mutex
+	files      []string
+	dirs       []string
+	kept       []string
+	symlinks   map[string]string
+	executable map[string]bool
+	// met has what is at the destination under each of the output's names, if anything.
+	met map[string]fs.FileInfo
+	// spared has the sizes of the content's weights that were not selected.
+	spared  map[string]int64
+	folded  map[string]string
+	written map[segment]filling
+	open    map[string]*os.File
+	report  Report
 }
 
-// Open starts or resumes a download to the absolute path final. content names
-// what is downloaded. Unless force is set, final must not exist, or else be an
-// empty folder for a folder to go into.
-func Open(ctx context.Context, final, content string, isDir, force bool) (*Output, error) {
+// Report is what the user should hear of a committed output.
+type Report struct {
+	Warnings []string
+	// LeftBehind lists the weights in the folder that are no part of the content.
+	LeftBehind []string
+}
+
+// Open starts or resumes a download to the absolute path final. It waits for any other
+// writer to that path, until ctx ends.
+func Open(ctx context.Context, final string, options Options) (*Output, error) {
 	o := &Output{
-		final: final, force: force, open: make(map[string]*os.File),
-		symlinks: make(map[string]string), folded: make(map[string]string), written: make(map[segment]filling),
+		options: options, final: final,
+		symlinks: make(map[string]string), executable: make(map[string]bool),
+		met: make(map[string]fs.FileInfo), spared: make(map[string]int64), folded: make(map[string]string),
+		written: make(map[segment]filling), open: make(map[string]*os.File),
 	}
-	sum := sha256.Sum256([]byte(filepath.Base(final) + "\x00" + content))
-	name := fmt.Sprintf("%s%x", prefix, sum[:8])
-	o.dir = filepath.Join(filepath.Dir(final), name)
-	if info, err := os.Stat(final); err == nil && info.IsDir() && isDir {
-		// The folder may be a mount point, or the only place that can be written.
-		if _, err := os.Lstat(o.dir); err != nil {
-			o.dir = filepath.Join(final, name)
-		}
-	}
-	if err := o.checkFinal(isDir); err != nil {
-		return nil, err
-	}
-	if err := os.MkdirAll(filepath.Dir(o.dir), 0o777); err != nil {
-		return nil, err
-	}
-	if err := o.claim(ctx); err != nil {
-		return nil, err
-	}
-	err := fs.WalkDir(o.root.FS(), ".", func(path string, d fs.DirEntry, err error) error {
-		if err != nil || !d.Type().IsRegular() || path == "lock" {
-			return err
-		}
-		info, err := d.Info()
-		if err == nil {
-			o.held += disk.Used(info)
-			o.resumed = true
-		}
-		return err
-	})
-	if err != nil {
-		o.Close()
+	if err := o.start(ctx); err != nil {
+		o.closeFiles()
+		o.release()
 		return nil, err
 	}
 	return o, nil
 }
 
-func (o *Output) claim(ctx context.Context) error {
-	if err := os.Mkdir(o.dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
-		return fmt.Errorf("cannot write in %s: %w", filepath.Dir(o.dir), errors.Unwrap(err))
+// OpenFresh is Open for a writer that cannot check what an earlier run left.
+func OpenFresh(ctx context.Context, final string, options Options) (*Output, error) {
+	o, err := Open(ctx, final, options)
+	if err != nil || !o.resumed {
+		return o, err
 	}
-	if info, err := os.Lstat(o.dir); err != nil || !info.IsDir() {
-		return fmt.Errorf("%s is in the way; remove it", o.dir)
+	if err := removeAll(o.Temp()); err != nil {
+		o.Close()
+		return nil, err
 	}
-	o.lock = flock.New(filepath.Join(o.dir, "lock"))
-	wait, cancel := context.WithTimeout(ctx, lockPatience)
-	defer cancel()
-	_, err := o.lock.TryLockContext(wait, 20*time.Millisecond)
-	switch {
-	case errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil:
-		return fmt.Errorf("another get is writing %s", o.final)
-	case errors.Is(err, errors.ErrUnsupported): // some network file systems have no locks
-	case err != nil:
+	o.resumed, o.held = false, 0
+	return o, nil
+}
+
+func (o *Output) start(ctx context.Context) error {
+	if err := o.resolve(); err != nil {
 		return err
 	}
-	if o.root, err = os.OpenRoot(o.dir); err != nil {
-		_ = o.lock.Close()
+	// A mistake is refused before so much as a lock is made.
+	if err := o.checkNotPrecious(); err != nil {
+		return err
 	}
-	return err
+	if err := o.awaitTurn(ctx); err != nil {
+		return err
+	}
+	o.restoreAside()
+	if err := o.checkTarget(); err != nil {
+		return err
+	}
+	return o.stage(ctx)
 }
 
 // Temp returns where the download is until Commit.
@@ -127,14 +143,43 @@ func (o *Output) Temp() string { return filepath.Join(o.dir, data) }
 // Final returns where a path of the download will be after Commit.
 func (o *Output) Final(path string) string { return filepath.Join(o.final, filepath.FromSlash(path)) }
 
+func (o *Output) inTarget(path string) string {
+	return filepath.Join(o.target, filepath.FromSlash(path))
+}
+
+func (o *Output) inTemp(path string) string { return filepath.Join(o.Temp(), filepath.FromSlash(path)) }
+
 // Resumed reports whether an earlier run left anything.
 func (o *Output) Resumed() bool { return o.resumed }
 
-// CheckSpace fails unless the disk can hold a download of size bytes.
+// Occupied reports whether anything is at the destination.
+func (o *Output) Occupied() bool { return o.old != nil }
+
+// Overwrites reports whether the output may take the place of files.
+func (o *Output) Overwrites() bool { return o.options.Force || o.options.Replace }
+
+// replacesFolder reports whether the destination is a folder that is to lose its content.
+func (o *Output) replacesFolder() bool { return o.options.Replace && o.old != nil && o.old.IsDir() }
+
+// Report is complete once Commit has succeeded.
+func (o *Output) Report() Report { return o.report }
+
+// maxReported bounds the warnings of one output, and the names in one message.
+const maxReported = 20
+
+func (o *Output) warn(format string, args ...any) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if len(o.report.Warnings) < maxReported {
+		o.report.Warnings = append(o.report.Warnings, fmt.Sprintf(format, args...))
+	}
+}
+
+// CheckSpace fails unless the disk can hold size more bytes of the download.
 func (o *Output) CheckSpace(size int64) error {
 	free, err := disk.Free(o.dir)
 	if need := size - o.held; err == nil && need > 0 && uint64(need) > free {
-		return fmt.Errorf("not enough space for %s: it needs %s, and %s is free; make room or choose another place with -o",
+		return fmt.Errorf("not enough space for %s: it needs %s, and %s is free; make room or choose another place",
 			o.final, humanize.IBytes(uint64(need)), humanize.IBytes(free))
 	}
 	return nil // a file system that cannot say will complain when it is full
@@ -142,28 +187,35 @@ func (o *Output) CheckSpace(size int64) error {
 
 // Close lets go of the download. What has been written stays for the next run.
 func (o *Output) Close() {
-	empty := !o.resumed && len(o.files) == 0
 	o.closeFiles()
-	if empty {
-		o.remove()
+	if !o.resumed && len(o.files) == 0 {
+		o.removeStaging()
 	}
-	_ = o.lock.Close()
+	o.release()
 }
 
 // Discard closes the download and deletes it, for one that can never complete.
 func (o *Output) Discard() {
 	o.closeFiles()
-	o.remove()
+	o.removeStaging()
+	o.release()
 }
 
 // closeFiles is for a download that is not being committed, so its errors lose nothing.
 func (o *Output) closeFiles() {
 	_ = o.closeKept()
-	_ = o.root.Close()
+	if o.root != nil {
+		_ = o.root.Close()
+	}
 }
 
-func (o *Output) remove() {
-	_ = os.RemoveAll(o.Temp())
-	_ = o.lock.Close() // Windows cannot remove an open file
-	_ = os.RemoveAll(o.dir)
+// release lets the next writer in, and removes the folders made for an output that never came.
+func (o *Output) release() {
+	o.lock.release()
+	o.turn.release()
+	o.lock, o.turn = nil, nil
+	for i := len(o.parents) - 1; i >= 0; i-- {
+		_ = os.Remove(o.parents[i]) // only if it is empty
+	}
+	o.parents = nil
 }

@@ -2,6 +2,7 @@ package output
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"strings"
 	"testing"
 	"testing/synctest"
+	"time"
 )
 
 func check(t *testing.T, err error) {
@@ -24,7 +26,7 @@ func check(t *testing.T, err error) {
 
 func open(t *testing.T, final, content string, isDir, force bool) *Output {
 	t.Helper()
-	o, err := Open(t.Context(), final, content, isDir, force)
+	o, err := Open(t.Context(), final, Options{Content: content, IsDir: isDir, Force: force})
 	check(t, err)
 	return o
 }
@@ -153,7 +155,15 @@ func TestWhatIsInTheWayIsRefusedAtTheStart(t *testing.T) {
 		{"folder", true, false, "already exists"},
 		{"folder", false, true, "is a folder"},
 	} {
-		_, err := Open(t.Context(), filepath.Join(dir, c.name), "v1", c.isDir, c.force)
+		o, err := Open(t.Context(), filepath.Join(dir, c.name), Options{IsDir: c.isDir, Force: c.force})
+		if err == nil {
+			if c.isDir {
+				err = cmp.Or(o.Mkdir(""), o.Ready())
+			} else {
+				err = o.Create("", 1, nil)
+			}
+			o.Close()
+		}
 		if err == nil || !strings.Contains(err.Error(), c.want) || errors.Is(err, fs.ErrExist) == c.force {
 			t.Errorf("%+v: %v", c, err)
 		}
@@ -182,9 +192,9 @@ func TestAFolderFillsAnEmptyOneAndMergesOnlyWithForce(t *testing.T) {
 func TestForceNeverReplacesAFolderWithAFile(t *testing.T) {
 	final := t.TempDir()
 	files{"a/precious": "mine"}.writeTo(t, final)
-	o := stage(t, final, true, files{"a": "new"})
-	if err := o.Commit(); err == nil || !strings.Contains(err.Error(), "move it away") {
-		t.Errorf("Commit: %v", err)
+	o := stage(t, final, true, nil)
+	if err := o.Create("a", 1, nil); err == nil || !strings.Contains(err.Error(), "move it away") {
+		t.Errorf("Create: %v", err)
 	}
 	o.Discard()
 	files{"a/precious": "mine"}.expectIn(t, final)
@@ -213,7 +223,7 @@ func TestOnlySymlinksThatStayInsideAreMade(t *testing.T) {
 	if !o.Symlink("sub/up", "../a") {
 		t.Fatal("a link within the folder was refused")
 	}
-	err := o.Commit()
+	err := cmp.Or(o.Ready(), o.Commit())
 	if runtime.GOOS == "windows" && errors.Is(err, fs.ErrPermission) {
 		t.Skip("this user may not make symlinks")
 	}
@@ -226,19 +236,24 @@ func TestOnlySymlinksThatStayInsideAreMade(t *testing.T) {
 	}
 }
 
-func TestASecondWriterGivesUpOrStopsWithItsContext(t *testing.T) {
+func TestASecondWriterWaitsForItsTurnOrItsContext(t *testing.T) {
 	final := filepath.Join(t.TempDir(), "model")
 	synctest.Test(t, func(t *testing.T) {
-		defer open(t, final, "v1", false, false).Close()
-		if _, err := Open(t.Context(), final, "v1", false, false); err == nil || !strings.Contains(err.Error(), "another get is writing") {
+		first := open(t, final, "v1", false, false)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		if _, err := Open(ctx, final, Options{Content: "v2"}); !errors.Is(err, context.DeadlineExceeded) {
 			t.Errorf("a second writer: %v", err)
 		}
-		ctx, cancel := context.WithCancel(t.Context())
-		cancel()
-		if _, err := Open(ctx, final, "v1", false, false); !errors.Is(err, context.Canceled) {
-			t.Errorf("a cancelled one: %v", err)
-		}
+		third, err := Open(t.Context(), final, Options{Content: "v1", Waiting: func(waiting bool) {
+			if waiting {
+				first.Close()
+			}
+		}})
+		check(t, err)
+		third.Close()
 	})
+	files{}.expectIn(t, filepath.Dir(final))
 }
 
 func TestMoreFilesThanStayOpenAreAllWritten(t *testing.T) {

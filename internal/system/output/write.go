@@ -10,8 +10,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
-
-	"golang.org/x/text/unicode/norm"
+	"syscall"
 
 	"github.com/tensorswap/tswap/internal/system/disk"
 )
@@ -22,7 +21,7 @@ func local(path string) (string, error) {
 		return data, nil
 	}
 	if !filepath.IsLocal(path) || runtime.GOOS == "windows" && strings.Contains(path, `\`) {
-		return "", fmt.Errorf("%q cannot be a file's name on this system", path)
+		return "", refuse("%q cannot be a file's name on this system", path)
 	}
 	return filepath.Join(data, filepath.FromSlash(path)), nil
 }
@@ -35,42 +34,54 @@ func (o *Output) explain(path string, err error) error {
 	switch {
 	case err == nil:
 		return nil
+	case errors.Is(err, syscall.ENAMETOOLONG):
+		return refuse("write %q: %v", o.Final(path), err)
 	case disk.IsFull(err):
 		return fmt.Errorf("write %q: %w; make room and run the same command to go on", o.Final(path), err)
 	}
 	return fmt.Errorf("write %q: %w", o.Final(path), err)
 }
 
-// add records a new entry in list. It fails if the file system takes its name
-// for another entry's, as one that ignores case or accents does.
-func (o *Output) add(list *[]string, path, name string) error {
-	key := strings.ToLower(norm.NFC.String(name))
-	o.mu.Lock()
-	twin, seen := o.folded[key]
-	o.folded[key] = name
-	*list = append(*list, path)
-	o.mu.Unlock()
-	if !seen || twin == name {
-		return nil
-	}
-	a, errA := o.root.Lstat(name)
-	b, errB := o.root.Lstat(twin)
-	if errA == nil && errB == nil && os.SameFile(a, b) {
-		return fmt.Errorf("this file system cannot hold both %q and %q", filepath.Base(name), filepath.Base(twin))
-	}
-	return nil
-}
-
-// Mkdir makes a folder, and any above it.
+// Mkdir makes a folder. The one above it must have been made.
 func (o *Output) Mkdir(path string) error {
-	name, err := local(path)
-	if err != nil {
+	if err := o.checkEntry(path, fs.ModeDir); err != nil {
 		return err
 	}
-	if err := o.root.MkdirAll(name, 0o777); err != nil {
-		return o.explain(path, err)
+	if o.readOnly == nil {
+		name, _ := local(path)
+		if err := o.root.MkdirAll(name, 0o777); err != nil {
+			return o.explain(path, err)
+		}
+		if err := o.setFolderMode(path); err != nil {
+			return o.explain(path, err)
+		}
 	}
-	return o.add(&o.dirs, path, name)
+	return o.add(&o.dirs, path)
+}
+
+// Keep leaves the Existing file at path as it is, because its caller has found the right
+// bytes in it. It reports false if the file is to be written all the same.
+func (o *Output) Keep(path string) (bool, error) {
+	old, err := o.meet(path)
+	// A symlink might point at what a replace removes.
+	if old == nil || o.replacesFolder() && !old.Mode().IsRegular() {
+		return false, err
+	}
+	o.mu.Lock()
+	lacksExecute := o.executable[path] && old.Mode()&0o111 == 0 && runtime.GOOS != "windows"
+	o.mu.Unlock()
+	if lacksExecute && o.Overwrites() {
+		return false, nil
+	}
+	if lacksExecute {
+		o.warn("%s has the right bytes, and was left as it is: not executable", o.Final(path))
+	}
+	if o.resumed {
+		if err := os.Remove(o.inTemp(path)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return false, err
+		}
+	}
+	return true, o.add(&o.kept, path)
 }
 
 // with runs use on a file that is open for that long.
@@ -78,6 +89,9 @@ func (o *Output) with(path string, flag int, use func(*os.File) error) error {
 	name, err := local(path)
 	if err != nil {
 		return err
+	}
+	if o.readOnly != nil {
+		return o.readOnly
 	}
 	f, err := o.root.OpenFile(name, flag, 0o666)
 	if err != nil {
@@ -90,12 +104,15 @@ func (o *Output) with(path string, flag int, use func(*os.File) error) error {
 	if err := f.Close(); err != nil || flag&os.O_CREATE == 0 {
 		return o.explain(path, err)
 	}
-	return o.add(&o.files, path, name)
+	return o.add(&o.files, path)
 }
 
 // Create makes a file that starts with head, and keeps what an earlier run wrote
 // of the rest. Its folder must exist.
 func (o *Output) Create(path string, size int64, head []byte) error {
+	if err := o.CheckFile(path); err != nil {
+		return err
+	}
 	return o.with(path, os.O_WRONLY|os.O_CREATE, func(f *os.File) error {
 		if o.resumed {
 			if info, err := f.Stat(); err != nil || info.Size() > size {
@@ -141,7 +158,7 @@ func (o *Output) WriteAt(path string, b []byte, offset int64) error {
 		}
 		return nil
 	}
-	if f := o.kept(path); f != nil {
+	if f := o.keptFile(path); f != nil {
 		// The page that a run of writes enters next is the one in which this one ends.
 		if page := (offset + int64(len(b)) - 1) &^ (disk.HugePage - 1); len(b) > 0 && len(b) <= shortWrite && o.entered(path, page) {
 			disk.Gather(f, page)
@@ -151,8 +168,8 @@ func (o *Output) WriteAt(path string, b []byte, offset int64) error {
 	return o.with(path, os.O_WRONLY, write)
 }
 
-// kept returns the file at path if it is or can be kept open, or else nil.
-func (o *Output) kept(path string) *os.File {
+// keptFile returns the file at path if it is or can be kept open, or else nil.
+func (o *Output) keptFile(path string) *os.File {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if f := o.open[path]; f != nil || len(o.open) >= keptOpen {
@@ -245,7 +262,7 @@ func (o *Output) ReadSmall(path string, limit int64, alloc func(int) []byte) (co
 	return content
 }
 
-// Symlink has Commit make a symlink, and reports false if it will not because the
+// Symlink has Ready make a symlink, and reports false if it will not because the
 // target could lie outside the download. Whoever later read or shared the folder
 // would follow such a link.
 func (o *Output) Symlink(path, target string) bool {

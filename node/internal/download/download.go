@@ -33,12 +33,15 @@ type Downloader struct {
 	Store   *blockstore.Store
 	Fetcher *fetch.Fetcher
 	Pins    *catalog.Pins
+	// Repo is the node's own folder, which no download may replace.
+	Repo string
 }
 
 // Options is what node.GetOptions says, parsed.
 type Options struct {
-	Output, Dir string
-	Force, Keep bool
+	Output, Dir          string
+	Force, Replace, Keep bool
+	Umask                *uint32
 	// Include and Tensors are nil to take everything.
 	Include, Tensors *plan.Globs
 	// Base, if not nil, is an earlier version that the node holds.
@@ -53,6 +56,7 @@ type Result struct {
 	Path           string
 	Files, Tensors int
 	Warnings       []string
+	LeftBehind     []string
 }
 
 // download is one call of Run.
@@ -64,10 +68,13 @@ type download struct {
 	root    session.Entry
 	out     *output.Output // nil until it is open
 	// unstage tells the store that the output has its name, or never will.
-	unstage func()
+	unstage    func()
+	committing bool
 
 	mu     sync.Mutex
 	result Result
+	// unsaid counts the warnings past maxWarnings.
+	unsaid int
 }
 
 // Run writes the ref of f to disk, and finishes f.
@@ -80,6 +87,7 @@ func (x *Downloader) Run(f *fetch.Fetch, o Options) (Result, error) {
 	}
 	err := d.write()
 	if err == nil {
+		d.committing = true
 		err = d.commit()
 	}
 	if err := d.finish(err); err != nil {
@@ -93,7 +101,13 @@ func (x *Downloader) Run(f *fetch.Fetch, o Options) (Result, error) {
 		d.warn("missed the deadline by %v", late.Round(time.Millisecond))
 	}
 	d.result.CID = d.root.CID
+	report := d.out.Report()
+	d.result.LeftBehind = report.LeftBehind
 	slices.Sort(d.result.Warnings)
+	if d.unsaid > 0 {
+		d.result.Warnings = append(d.result.Warnings, fmt.Sprintf("and %d more like these", d.unsaid))
+	}
+	d.result.Warnings = append(d.result.Warnings, report.Warnings...)
 	return d.result, nil
 }
 
@@ -112,10 +126,18 @@ func (d *download) write() error {
 		return err
 	}
 	d.root = root
-	if d.options.Tensors != nil {
-		return d.writeTensors()
+	if d.options.Include.Excluded() != nil && !root.IsDir() {
+		return failure.Invalid("only the files of a folder can be excluded, and this is a %v", root.Node.Kind)
 	}
-	return d.writeTree()
+	if d.options.Tensors != nil {
+		err = d.writeTensors()
+	} else {
+		err = d.writeTree()
+	}
+	for _, pattern := range d.options.Include.IdleExclusions() {
+		d.warn("no file was excluded by %q", pattern)
+	}
+	return err
 }
 
 // commit makes the store durable and then gives the output its name. In that order, the
@@ -130,7 +152,27 @@ func (d *download) commit() error {
 	if err != nil {
 		return err
 	}
-	return d.out.Commit()
+	atRisk := d.pinsAtRisk()
+	if err := d.out.Commit(); err != nil {
+		return err
+	}
+	for _, pin := range atRisk {
+		if err := d.Store.CheckPin(d.fetch.Context(), pin); errors.Is(err, blockstore.ErrNotFound) {
+			d.warn("the pin %s is no longer whole: it was added in place, from files that this download has replaced", pin.CID)
+		}
+	}
+	return nil
+}
+
+// pinsAtRisk returns the whole pins that a commit could take files from.
+func (d *download) pinsAtRisk() []blockstore.Pin {
+	if !d.out.Occupied() || !d.out.Overwrites() {
+		return nil
+	}
+	pins, _ := d.Store.Pins() // they are wanted only for a warning
+	return slices.DeleteFunc(pins, func(pin blockstore.Pin) bool {
+		return !pin.InPlace || d.Store.CheckPin(d.fetch.Context(), pin) != nil
+	})
 }
 
 func (d *download) pin() error {
@@ -151,7 +193,9 @@ func (d *download) finish(err error) error {
 	defer d.unstage()
 	d.fetch.End(err) // so that nothing is still writing
 	_, noMatch := errors.AsType[failure.NoMatch](err)
-	if noMatch || errors.Is(err, session.ErrMalformed) {
+	// A refusal comes before the download proper, so little is lost with it.
+	refused := errors.Is(err, output.ErrRefused) && !d.out.Resumed() && !d.committing
+	if noMatch || refused || errors.Is(err, session.ErrMalformed) {
 		d.out.Discard()
 	} else if err != nil {
 		d.out.Close()
@@ -168,7 +212,14 @@ func (d *download) openOutput(name string, isDir bool) error {
 	}
 	// A download resumes only from one of the same content, chosen in the same way.
 	content := slices.Concat([]string{d.root.CID.String()}, o.Include.Patterns(), []string{""}, o.Tensors.Patterns())
-	d.out, err = output.Open(d.fetch.Context(), final, strings.Join(content, "\x00"), isDir, o.Force)
+	if excluded := o.Include.Excluded(); excluded != nil {
+		content = slices.Concat(content, []string{""}, excluded)
+	}
+	d.out, err = output.Open(d.fetch.Context(), final, output.Options{
+		Content: strings.Join(content, "\x00"), IsDir: isDir, Partial: o.Include != nil,
+		Force: o.Force, Replace: o.Replace, Umask: o.Umask, WorkDir: o.Dir, Repo: d.Repo,
+		Waiting: d.fetch.AwaitsOutput.Store,
+	})
 	if err != nil {
 		return err
 	}
@@ -193,13 +244,17 @@ func (d *download) record(path string, p session.Piece, offset int64) error {
 	if p.Block == nil {
 		return nil
 	}
+	return d.refer(p.CID, p.Block, blockstore.Ref{Path: d.out.Final(path), Offset: offset, Skip: p.Skip, Length: len(p.Data)})
+}
+
+func (d *download) refer(c cid.Cid, block []byte, ref blockstore.Ref) error {
 	job := d.fetch.Job
 	if d.options.Keep {
-		if err := job.Write(p.CID, p.Block); err != nil {
+		if err := job.Write(c, block); err != nil {
 			return err
 		}
 	}
-	return job.Refer(p.CID, p.Block, blockstore.Ref{Path: d.out.Final(path), Offset: offset, Skip: p.Skip, Length: len(p.Data)})
+	return job.Refer(c, block, ref)
 }
 
 func (d *download) warn(format string, args ...any) {
@@ -207,5 +262,7 @@ func (d *download) warn(format string, args ...any) {
 	defer d.mu.Unlock()
 	if len(d.result.Warnings) < maxWarnings {
 		d.result.Warnings = append(d.result.Warnings, fmt.Sprintf(format, args...))
+	} else {
+		d.unsaid++
 	}
 }

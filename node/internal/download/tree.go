@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"path"
+	"sync"
 
 	"github.com/ipfs/go-cid"
 
@@ -25,7 +26,8 @@ type treeWriter struct {
 	large     []session.Entry
 	total     int64
 	unmatched []string
-	made      map[string]bool // folders
+	// made has, for each folder, the function that makes it once.
+	made map[string]func() error
 }
 
 func (d *download) writeTree() error {
@@ -43,16 +45,15 @@ func (d *download) writeTree() error {
 		// The files' sizes are known only after the small ones have been fetched. The
 		// folder's weight, which is a little more, stands in until then.
 		d.fetch.Expect(d.root.Weight())
-		if err := d.out.CheckSpace(d.root.Weight() / 10 * 9); err != nil {
+		// Files that are at the destination already may need no space at all.
+		if err := d.out.CheckSpace(d.root.Weight() / 10 * 9); err != nil && !d.out.Occupied() {
 			return err
 		}
 	}
-	t := &treeWriter{download: d, made: make(map[string]bool)}
+	t := &treeWriter{download: d, made: make(map[string]func() error)}
 	walk := session.Tree{Want: t.want, Visit: t.visit}
-	if d.out.Resumed() {
-		walk.Resume = func(path string, alloc func(int) []byte) []byte {
-			return d.out.ReadSmall(path, dag.MaxBlockSize, alloc)
-		}
+	if d.out.Resumed() || d.out.Occupied() {
+		walk.Resume = d.readSmall
 	}
 	if err := d.fetch.Walk(d.root, walk); err != nil {
 		return err
@@ -60,13 +61,20 @@ func (d *download) writeTree() error {
 	if err := include.CheckAllMatched(t.unmatched); err != nil {
 		return err
 	}
+	if include.Excluded() != nil && len(t.made) == 1 && t.result.Files == 0 {
+		return failure.NoMatch("every file is excluded")
+	}
 	d.fetch.Expect(t.total)
 	return t.writeLargeFiles()
 }
 
 // want skips only what is surely a file: any other link may be a folder with a match in it.
 func (t *treeWriter) want(path string, l dag.Link) bool {
-	return l.CID.Type() != cid.Raw || t.included(path)
+	if l.CID.Type() != cid.Raw || t.included(path) {
+		return true
+	}
+	t.out.Spare(path, int64(l.Tsize))
+	return false
 }
 
 func (t *treeWriter) included(path string) bool {
@@ -84,9 +92,13 @@ func (t *treeWriter) included(path string) bool {
 func (t *treeWriter) visit(e session.Entry) error {
 	isRoot := e.Path == ""
 	if !isRoot && !t.included(e.Path) {
+		t.out.Spare(e.Path, e.Node.Size)
 		return nil
 	}
 	if e.IsDir() {
+		if !isRoot && len(e.Node.Links) > 0 && t.options.Include.Excluded() != nil {
+			return nil // it is made for its first file, if any is left
+		}
 		return t.mkdir(e.Path)
 	}
 	if !isRoot {
@@ -100,6 +112,9 @@ func (t *treeWriter) visit(e session.Entry) error {
 			t.warn("left out the symlink %q: its target, %q, may lie outside the folder", e.Path, e.Node.Data)
 		}
 		return nil
+	}
+	if e.Node.Executable {
+		t.out.SetExecutable(e.Path)
 	}
 	t.count(e)
 	if len(e.Node.Links) > 0 {
@@ -120,12 +135,19 @@ func (t *treeWriter) count(file session.Entry) {
 }
 
 func (t *treeWriter) writeSmallFile(e session.Entry) error {
+	kept, err := t.reuseSmall(e.Path, e.Node.Data)
+	if err != nil {
+		return err
+	}
+	// With files at the destination, the block may have been made from one of those.
 	content := e.Node.Data
-	if e.InPlace {
+	if e.InPlace && !t.out.Occupied() {
 		content = nil
 	}
-	if err := t.out.Create(e.Path, e.Node.Size, content); err != nil {
-		return err
+	if !kept {
+		if err := t.out.Create(e.Path, e.Node.Size, content); err != nil {
+			return err
+		}
 	}
 	return t.record(e.Path, session.Piece{Data: e.Node.Data, CID: e.CID, Block: e.Block, Skip: e.Node.Skip}, 0)
 }
@@ -140,27 +162,51 @@ func parent(of string) string {
 // mkdir makes a folder and those above it, which a glob may have skipped.
 func (t *treeWriter) mkdir(dir string) error {
 	t.mu.Lock()
-	made := t.made[dir]
-	t.mu.Unlock()
-	if made {
-		return nil
+	if t.made[dir] == nil {
+		t.made[dir] = sync.OnceValue(func() error {
+			if dir != "" {
+				if err := t.mkdir(parent(dir)); err != nil {
+					return err
+				}
+			}
+			return t.out.Mkdir(dir)
+		})
 	}
-	if dir != "" {
-		if err := t.mkdir(parent(dir)); err != nil {
+	once := t.made[dir]
+	t.mu.Unlock()
+	return once()
+}
+
+// dropReused takes the files that are at the destination already off the list of large ones,
+// and fails if one of the rest cannot be put there.
+func (t *treeWriter) dropReused() error {
+	var rest []session.Entry
+	for _, e := range t.large {
+		kept, err := t.reuse(e)
+		if err != nil {
 			return err
 		}
+		if kept {
+			continue
+		}
+		if err := t.out.CheckFile(e.Path); err != nil {
+			return err
+		}
+		rest = append(rest, e)
 	}
-	if err := t.out.Mkdir(dir); err != nil {
-		return err
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.made[dir] = true
+	t.large = rest
 	return nil
 }
 
 func (t *treeWriter) writeLargeFiles() error {
-	if err := t.out.CheckSpace(t.total); err != nil {
+	if err := t.dropReused(); err != nil {
+		return err
+	}
+	var size int64
+	for _, e := range t.large {
+		size = min(size, math.MaxInt64-e.Node.Size) + e.Node.Size
+	}
+	if err := t.out.CheckSpace(size); err != nil {
 		return err
 	}
 	files := make([]*plan.File, len(t.large))
@@ -169,6 +215,9 @@ func (t *treeWriter) writeLargeFiles() error {
 			return err
 		}
 		files[i] = &plan.File{Path: e.Path, File: t.fetch.File(e, t.sink(e.Path))}
+	}
+	if err := t.out.Ready(); err != nil {
+		return err
 	}
 	// Without a base, headers only steer the order, so a slow one is not worth waiting for.
 	readLayouts := plan.ReadQuickLayouts

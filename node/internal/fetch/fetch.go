@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -27,6 +28,8 @@ type Fetch struct {
 	Urgency scheduler.Urgency
 	// Started is when the call began, which is before its ref was resolved.
 	Started time.Time
+	// AwaitsOutput is set while another download has the place that this one writes to.
+	AwaitsOutput atomic.Bool
 
 	verb string
 	// capped says why a dial is waiting for a way around a relay, or returns "".

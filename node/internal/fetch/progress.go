@@ -40,6 +40,9 @@ func (f *Fetch) progress() Progress {
 				source.ID, humanize.Bytes(uint64(source.Throttled)))
 		}
 	}
+	if f.AwaitsOutput.Load() {
+		p.Note = "waiting for another download to the same output"
+	}
 	if info.State == session.Paused {
 		p.Note = fmt.Sprintf("paused; `tswap sessions resume %d` goes on", info.ID)
 	}

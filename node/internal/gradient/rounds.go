@@ -73,6 +73,7 @@ type AggregateOptions struct {
 	Senders int
 	Timeout time.Duration
 	Remove  bool
+	Umask   *uint32
 }
 
 // Aggregated is what Aggregate did.
@@ -84,15 +85,23 @@ type Aggregated struct {
 
 // Aggregate waits for a round's senders, and writes the mean of their gradients.
 func (x *Exchange) Aggregate(ctx context.Context, round string, o AggregateOptions) (Aggregated, error) {
-	whole, partial, err := x.awaitRound(ctx, round, o)
-	if err != nil {
-		return Aggregated{}, err
-	}
 	path, err := filepath.Abs(o.Output)
 	if err != nil {
 		return Aggregated{}, err
 	}
-	if err := x.writeMean(ctx, whole, path, o.Force); err != nil {
+	out, err := output.OpenFresh(ctx, path, output.Options{Content: "mean", Force: o.Force, Umask: o.Umask})
+	if err != nil {
+		return Aggregated{}, err
+	}
+	defer out.Discard() // which leaves a committed output alone
+	if err := out.CheckFile(""); err != nil {
+		return Aggregated{}, err
+	}
+	whole, partial, err := x.awaitRound(ctx, round, o)
+	if err != nil {
+		return Aggregated{}, err
+	}
+	if err := x.writeMean(ctx, whole, out); err != nil {
 		return Aggregated{}, err
 	}
 	if o.Remove {
@@ -144,7 +153,7 @@ func (x *Exchange) awaitRound(ctx context.Context, round string, o AggregateOpti
 }
 
 // writeMean writes the mean of parts as a safetensors file, whole or not at all.
-func (x *Exchange) writeMean(ctx context.Context, parts [][]*inbox.Entry, path string, force bool) (err error) {
+func (x *Exchange) writeMean(ctx context.Context, parts [][]*inbox.Entry, out *output.Output) error {
 	tensors, err := inbox.Plan(parts)
 	if err != nil {
 		return err
@@ -157,15 +166,6 @@ func (x *Exchange) writeMean(ctx context.Context, parts [][]*inbox.Entry, path s
 	for _, t := range tensors {
 		size += t.Size
 	}
-	out, err := output.Open(ctx, path, "mean", false, force)
-	if err != nil {
-		return err
-	}
-	defer func() {
-		if err != nil {
-			out.Discard()
-		}
-	}()
 	if err := out.Create("", size, header); err != nil {
 		return err
 	}

@@ -21,6 +21,9 @@ type Globs struct {
 	noun     string
 	patterns []*pick.Pattern
 	matched  []atomic.Bool
+	// except, unless nil, takes names out of those that the patterns match. With it, no
+	// patterns means every name.
+	except *Globs
 }
 
 // TensorGlobs compiles patterns for tensor names. It returns nil if there are none.
@@ -47,11 +50,46 @@ func compile(patterns []string, noun string, parse func(string) (*pick.Pattern, 
 	return g, nil
 }
 
-// Match reports whether any pattern matches name.
-func (g *Globs) Match(name string) (found bool) {
+// Except returns globs that match what g does and excluded does not. Either may be nil.
+func (g *Globs) Except(excluded *Globs) *Globs {
+	if excluded == nil {
+		return g
+	}
+	if g == nil {
+		return &Globs{noun: excluded.noun, except: excluded}
+	}
+	return &Globs{noun: g.noun, patterns: g.patterns, matched: g.matched, except: excluded}
+}
+
+// Excluded returns the patterns that were given to Except.
+func (g *Globs) Excluded() []string {
+	if g == nil {
+		return nil
+	}
+	return g.except.Patterns()
+}
+
+// IdleExclusions returns those of Excluded that have matched nothing.
+func (g *Globs) IdleExclusions() (idle []string) {
+	for i, text := range g.Excluded() {
+		if !g.except.matched[i].Load() {
+			idle = append(idle, text)
+		}
+	}
+	return idle
+}
+
+// Match reports whether any pattern matches name, and no exclusion does.
+func (g *Globs) Match(name string) bool {
 	if g == nil {
 		return true
 	}
+	included := len(g.patterns) == 0 || g.matchAny(name)
+	excluded := g.except != nil && g.except.matchAny(name)
+	return included && !excluded
+}
+
+func (g *Globs) matchAny(name string) (found bool) {
 	for i, p := range g.patterns {
 		// Once one has matched, only those that have yet to match anything are worth trying.
 		if (!found || !g.matched[i].Load()) && p.Match(name) {

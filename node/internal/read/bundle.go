@@ -153,7 +153,9 @@ func (b *Bundle) list(root session.Entry) ([]*plan.File, error) {
 			}
 			// This block had to be fetched to be known for a file. The store keeps it from
 			// being fetched again.
-			add(linkToLeaf(e.Path, e.CID, e.Node.Size))
+			leaf := linkToLeaf(e.Path, e.CID, e.Node.Size)
+			leaf.Node.Executable = e.Node.Executable
+			add(leaf)
 			return f.Job.Write(e.CID, e.Block)
 		},
 	})

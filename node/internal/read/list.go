@@ -18,11 +18,12 @@ import (
 
 // Entry is node.Entry.
 type Entry struct {
-	Name   string
-	Type   string
-	Size   int64
-	CID    string
-	Target string
+	Name       string
+	Type       string
+	Size       int64
+	CID        string
+	Target     string
+	Executable bool
 }
 
 // List returns the entries of the folder that the ref names, by name, or a file's own
@@ -78,7 +79,7 @@ func sizeFromLink(l dag.Link) (size int64, known bool) {
 }
 
 func describe(e session.Entry, name string) Entry {
-	entry := Entry{Name: name, Type: "file", Size: e.Node.Size, CID: e.CID.String()}
+	entry := Entry{Name: name, Type: "file", Size: e.Node.Size, CID: e.CID.String(), Executable: e.Node.Executable}
 	if e.IsDir() {
 		entry.Type, entry.Size = "directory", e.Weight()
 	} else if e.Node.Kind == dag.Symlink {

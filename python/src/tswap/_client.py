@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _api, _tensors
+from . import _api, _get, _tensors
 from ._errors import Error, Invalid
 from ._tensors import Framework
 
@@ -123,18 +123,25 @@ class Client:
         peers: Strings = None,
         tensors: Strings = None,
         include: Strings = None,
+        exclude: Strings = None,
         base: str | None = None,
         force: bool = False,
+        replace: bool = False,
         keep: bool = False,
         timeout: float | None = None,
         deadline: float | None = None,
         progress: Callable[[Progress], object] | None = None,
     ) -> Path:
-        """Fetch to disk, as `tswap get` does, and return where the output is."""
+        """Fetch to disk, as `tswap get` does, and return where the output is.
+
+        Files that are already right are kept, and one that differs raises Exists. force
+        overwrites those and leaves all others. replace makes the folder exactly ref, in one step.
+        """
         request = _fetch(ref, peers, timeout, deadline)
         request |= {"output": None if output is None else os.fspath(output), "dir": os.getcwd()}
         request |= {"tensors": _globs(tensors), "include": _globs(include), "base": base, "force": force, "keep": keep}
-        return Path(self._call("get", request, progress)["path"])
+        request |= {"exclude": _list(exclude) or None, "replace": replace or None}
+        return _get.run(lambda more: self._call("get", request | more, progress))
 
     def inspect(self, ref: str, *, peers: Strings = None, timeout: float | None = None) -> list[dict[str, Any]]:
         """Return each tensor's file, name, dtype, shape, offset and size."""

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"testing/iotest"
 
+	"github.com/tensorswap/tswap/internal/system/output"
 	"github.com/tensorswap/tswap/node"
 )
 
@@ -35,7 +36,7 @@ func TestAManifestCannotWriteOutsideOrLeaveAHole(t *testing.T) {
 			c.stream = strings.NewReader("ab")
 		}
 		parent := t.TempDir()
-		_, err := write(t.Context(), node.Manifest{Entries: c.entries, Parts: c.parts, Size: 2}, c.stream, filepath.Join(parent, "out"), false, func(int64) {})
+		_, err := write(t.Context(), node.Manifest{Entries: c.entries, Parts: c.parts, Size: 2}, c.stream, filepath.Join(parent, "out"), output.Options{}, func(int64) {})
 		if left, _ := os.ReadDir(parent); err == nil || len(left) > 0 {
 			t.Errorf("%s: %v, leaving %v", name, err, left)
 		}

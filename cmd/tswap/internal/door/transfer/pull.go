@@ -17,10 +17,13 @@ import (
 // PullOptions adjusts Pull.
 type PullOptions struct {
 	Token string
-	// Output, Force and Tensors are as in node.GetOptions.
+	// Output, Force, Replace and Tensors are as in node.GetOptions.
 	Output  string
 	Force   bool
+	Replace bool
 	Tensors []string
+	// Repo is a folder that Replace must spare.
+	Repo string
 	// Timeout is how long to wait for a door that sends nothing.
 	Timeout time.Duration
 	// Progress may be nil.
@@ -45,15 +48,16 @@ func Pull(ctx context.Context, pull PullFunc, from endpoint.Remote, ref string, 
 		return Pulled{}, cmp.Or(context.Cause(ctx), err)
 	}
 	defer stream.Close()
-	pulled, err := save(ctx, m, dog.watch(stream), o)
+	pulled, err := save(ctx, m, dog.watch(stream), o, dog.pause)
 	if err != nil {
 		return Pulled{}, cmp.Or(context.Cause(ctx), err)
 	}
 	return pulled, nil
 }
 
-// save writes a pull's stream to the output that o names.
-func save(ctx context.Context, m node.Manifest, stream io.Reader, o PullOptions) (Pulled, error) {
+// save writes a pull's stream to the output that o names. It tells waiting when another
+// writer has that output.
+func save(ctx context.Context, m node.Manifest, stream io.Reader, o PullOptions, waiting func(bool)) (Pulled, error) {
 	if err := checkManifest(m); err != nil {
 		return Pulled{}, fmt.Errorf("the door sent a bad manifest: %v", err) //nolint:errorlint // wrapped, it would count as the user's mistake
 	}
@@ -68,7 +72,8 @@ func save(ctx context.Context, m node.Manifest, stream io.Reader, o PullOptions)
 	}
 	show := Throttle(o.Progress)
 	var done int64
-	warnings, err := write(ctx, m, stream, path, o.Force, func(n int64) {
+	options := output.Options{Force: o.Force, Replace: o.Replace, Repo: o.Repo, Waiting: waiting}
+	warnings, err := write(ctx, m, stream, path, options, func(n int64) {
 		done += n
 		show(node.Progress{Done: done, Total: m.Size})
 	})

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
+	"github.com/tensorswap/tswap/internal/system/output"
 	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node"
@@ -40,7 +41,7 @@ func Accept(ctx context.Context, n *node.Node, h Header, stream io.Reader) (node
 	}
 	defer os.RemoveAll(dir)
 	path := filepath.Join(dir, "content")
-	if _, err := write(ctx, h.Manifest, stream, path, false, func(int64) {}); err != nil {
+	if _, err := write(ctx, h.Manifest, stream, path, output.Options{}, func(int64) {}); err != nil {
 		return node.Added{}, err
 	}
 	return n.Add(ctx, path, node.AddOptions{Profile: h.Profile, Hidden: true, Name: h.Name, Expect: h.Manifest.CID})

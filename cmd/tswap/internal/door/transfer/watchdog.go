@@ -28,6 +28,15 @@ func (w *watchdog) stop() {
 	w.cancel(nil)
 }
 
+// pause stops the clock for a wait that is not the other side's doing, or starts it afresh.
+func (w *watchdog) pause(paused bool) {
+	if paused {
+		w.timer.Stop()
+	} else {
+		w.timer.Reset(w.timeout)
+	}
+}
+
 // watch returns a reader of r that restarts the timeout whenever bytes pass.
 func (w *watchdog) watch(r io.Reader) io.Reader { return watchedReader{r, w} }
 

@@ -12,17 +12,14 @@ import (
 
 // write saves a manifest's stream at the absolute path to, as get would: the output
 // has that name only once it is whole and synced. It returns a warning for each
-// symlink that it left out, and calls advance with the size of each write.
-func write(ctx context.Context, m node.Manifest, stream io.Reader, to string, force bool, advance func(int64)) (warnings []string, err error) {
+// symlink that it left out, with the output's own, and calls advance with the size of each write.
+func write(ctx context.Context, m node.Manifest, stream io.Reader, to string, o output.Options, advance func(int64)) (warnings []string, err error) {
 	if err := checkManifest(m); err != nil {
 		return nil, err
 	}
-	out, err := output.Open(ctx, to, "door", isFolder(m), force)
-	if err == nil && out.Resumed() {
-		// There are no hashes by which to check what an earlier run left, so start again.
-		out.Discard()
-		out, err = output.Open(ctx, to, "door", isFolder(m), force)
-	}
+	o.Content, o.IsDir = "door", isFolder(m)
+	// There are no hashes by which to check what an earlier run left.
+	out, err := output.OpenFresh(ctx, to, o)
 	if err != nil {
 		return nil, err
 	}
@@ -36,7 +33,7 @@ func write(ctx context.Context, m node.Manifest, stream io.Reader, to string, fo
 	if err != nil {
 		out.Discard()
 	}
-	return warnings, err
+	return append(warnings, out.Report().Warnings...), err
 }
 
 // createEntries makes the manifest's folders, symlinks and empty files.
@@ -50,6 +47,9 @@ func createEntries(out *output.Output, m node.Manifest) (warnings []string, err 
 			err = out.Mkdir(e.Name)
 		case "file":
 			err = out.Create(e.Name, e.Size, nil)
+			if e.Executable {
+				out.SetExecutable(e.Name)
+			}
 		case "symlink":
 			made := out.Symlink(e.Name, e.Target)
 			if !made {
@@ -60,7 +60,7 @@ func createEntries(out *output.Output, m node.Manifest) (warnings []string, err 
 			return warnings, err
 		}
 	}
-	return warnings, nil
+	return warnings, out.Ready()
 }
 
 // writeSize is the most bytes in one write.
