@@ -74,6 +74,23 @@ func TestReplaceLeavesExactlyTheRefAndGoesOnServingIt(t *testing.T) {
 	v1.check(t, out)
 }
 
+func TestReplaceTakesDeltasAgainstTheFolderThatItReplaces(t *testing.T) {
+	t.Parallel()
+	spec := synth.Spec{Size: 8 * mib, Seed: 1}
+	old := tree{"model.safetensors": weights(spec)}
+	spec.Retrained = []int{3}
+	next, seeder, n := tree{"model.safetensors": weights(spec)}, newNode(t), newNode(t)
+	o := node.GetOptions{FetchOptions: from(seeder), Replace: true}
+	first := get(t, n, share(t, seeder, old), o)
+	o.Output, o.Base = first.Path, first.CID
+	got := get(t, n, share(t, seeder, next), o)
+	next.check(t, got.Path)
+	if got.WireBytes-got.DuplicateBytes > spec.LayerSize(3)+64*kib {
+		t.Errorf("%+v for a layer of %d bytes", got.Transfer, spec.LayerSize(3))
+	}
+	next.check(t, get(t, newNode(t), got.CID, node.GetOptions{FetchOptions: from(n)}).Path)
+}
+
 func TestForceMergesAndNamesTheWeightsThatItLeaves(t *testing.T) {
 	t.Parallel()
 	v1, v2 := twoVersions()

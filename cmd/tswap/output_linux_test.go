@@ -23,7 +23,7 @@ import (
 )
 
 var outputCommands = scriptCommands{
-	"holds": scriptHolds, "mode": scriptMode, "acl": scriptACL, "owner": scriptOwner, "folder": scriptFolder, "match": scriptMatch,
+	"holds": scriptHolds, "mode": scriptMode, "acl": scriptACL, "owner": scriptOwner, "folder": scriptFolder,
 	"tmpfs": scriptTmpfs, "fill": scriptFill, "bind": scriptBind, "overlay": scriptOverlay,
 }
 

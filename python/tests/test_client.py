@@ -108,6 +108,28 @@ class Weights(Case):
             time.sleep(0.02)
         self.assertEqual(last["state"], "cancelled")
 
+    def test_get_replaces_excludes_warns_and_keeps_to_the_umask(self):
+        versions = []
+        for i, weights in enumerate(["model.safetensors", "shard.safetensors"]):
+            Path(f"version{i}").mkdir()
+            for name in (weights, "config.json", "notes.md"):
+                Path(f"version{i}", name).write_text(str(i))
+            versions.append(seeder.add(f"version{i}"))
+        before = os.umask(0o077)
+        try:
+            out = seeder.get(versions[0], "followed")
+        finally:
+            os.umask(before)
+        self.assertEqual((out / "config.json").stat().st_mode & 0o777, 0o600)
+        with self.assertRaisesRegex(tswap.Exists, "replace=True"):
+            seeder.get(versions[1], out)
+        with self.assertWarnsRegex(UserWarning, "model.safetensors"):
+            seeder.get(versions[1], out, force=True)
+        seeder.get(versions[1], out, replace=True, exclude="*.md")
+        self.assertEqual(sorted(os.listdir(out)), ["config.json", "shard.safetensors"])
+        with self.assertRaisesRegex(tswap.Invalid, "not a local path"):
+            seeder.get(versions[1], Path("s3://bucket/m"))
+
     def test_errors_carry_the_nodes_message(self):
         cid = seeder.save({"weight": np.ones(3)})
         Path("taken").write_text("mine")

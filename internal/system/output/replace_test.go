@@ -187,3 +187,30 @@ func TestFoldersOfTheSystemArePrecious(t *testing.T) {
 		}
 	}
 }
+
+// A symlink from one spelling to the other stands in for a file system that folds them.
+func TestNamesThatTheFileSystemConfusesAreRefused(t *testing.T) {
+	for name, twin := range map[string]string{"model": "MODEL", "\u00e9": "e\u0301", "\u03c3": "\u03c2"} {
+		o := stage(t, filepath.Join(t.TempDir(), "w"), false, files{name + "/f": "1"})
+		if err := os.Symlink(name, o.inTemp(twin)); err != nil && !errors.Is(err, fs.ErrExist) {
+			t.Skipf("NOT TESTED: this user may not make symlinks: %v", err)
+		}
+		if err := o.Create(twin+"/f", 1, nil); !errors.Is(err, ErrRefused) {
+			t.Errorf("%q beside %q: %v", twin, name, err)
+		}
+		o.Discard()
+	}
+}
+
+func TestAKeptFileThatChangesMeanwhileFailsTheCommit(t *testing.T) {
+	final := t.TempDir()
+	version1.writeTo(t, final)
+	o := stage(t, final, true, files{"config": "2"})
+	defer o.Discard()
+	_, err := o.Keep("same")
+	check(t, err)
+	files{"same": "edited"}.writeTo(t, final)
+	if err := o.Commit(); err == nil || visible(final)["config"] != "1" {
+		t.Errorf("Commit: %v, and it left %v", err, visible(final))
+	}
+}

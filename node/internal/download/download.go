@@ -157,7 +157,8 @@ func (d *download) commit() error {
 		return err
 	}
 	for _, pin := range atRisk {
-		if err := d.Store.CheckPin(d.fetch.Context(), pin); errors.Is(err, blockstore.ErrNotFound) {
+		err := d.Store.CheckPin(d.fetch.Context(), pin)
+		if errors.Is(err, blockstore.ErrNotFound) || errors.Is(err, blockstore.ErrCorrupt) {
 			d.warn("the pin %s is no longer whole: it was added in place, from files that this download has replaced", pin.CID)
 		}
 	}
