@@ -54,8 +54,8 @@ REF is CID[/path], /ipfs/…, ipfs://… or a gateway URL.`,
 	flags.BoolVar(&o.Replace, "replace", false, replaceUsage)
 	flags.BoolVarP(&quiet, "quiet", "q", false, "show no progress and no summary")
 	fetching := a.fetchFlags(cmd)
-	showFirst(cmd, "from", "output", "tensor", "include", "exclude", "base", "network")
-	showAfter(cmd, "Output:", "keep", "force", "replace", "quiet")
+	showFirst(cmd, "from", "output", "tensor", "include", "base", "network")
+	showAfter(cmd, "Output:", "exclude", "keep", "force", "replace", "quiet")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if o.Output == "-" {
