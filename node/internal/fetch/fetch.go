@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -22,11 +23,13 @@ import (
 type Fetch struct {
 	*session.Session
 	Ref address.Ref
-	// Job keeps the blocks that the fetch reads or writes from GC.
+	// Job keeps from GC what the fetch writes, and all that is beneath its root.
 	Job     *blockstore.Job
 	Urgency scheduler.Urgency
 	// Started is when the call began, which is before its ref was resolved.
 	Started time.Time
+	// AwaitsOutput is set while another download has the place that this one writes to.
+	AwaitsOutput atomic.Bool
 
 	verb string
 	// capped says why a dial is waiting for a way around a relay, or returns "".
