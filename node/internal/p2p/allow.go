@@ -3,13 +3,10 @@ package p2p
 import (
 	"crypto/sha256"
 	"fmt"
-	"sync"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
-
-	"github.com/tensorswap/tswap/tensorswap"
 )
 
 // A peer that exchanges blocks outranks the DHT's peers, which have 5, when the
@@ -51,31 +48,4 @@ func (h *Host) SetStreamHandler(p protocol.ID, handle network.StreamHandler) {
 		h.ConnManager().UpsertTag(id, wireTag, func(weight int) int { return max(weight, askingWeight) })
 		handle(h.protect(s))
 	})
-}
-
-// protect keeps the connection manager from a peer for as long as a TensorSwap stream is
-// open. It closes connections once there are 192, which one fleet or six peers' lanes reach.
-// Bitswap streams do not count, because every kubo that is connected keeps one open.
-func (h *Host) protect(s network.Stream) network.Stream {
-	if s.Protocol() != tensorswap.Protocol {
-		return s
-	}
-	id, tag := s.Conn().RemotePeer(), s.ID()
-	h.ConnManager().Protect(id, tag)
-	return &protectedStream{s, sync.OnceFunc(func() { h.ConnManager().Unprotect(id, tag) })}
-}
-
-type protectedStream struct {
-	network.Stream
-	unprotect func()
-}
-
-func (s *protectedStream) Close() error {
-	s.unprotect()
-	return s.Stream.Close()
-}
-
-func (s *protectedStream) Reset() error {
-	s.unprotect()
-	return s.Stream.Reset()
 }

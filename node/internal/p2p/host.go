@@ -2,6 +2,7 @@
 package p2p
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -57,6 +59,7 @@ type Host struct {
 	listening chan struct{}
 	// capped maps each peer that a dial waits on to what its relay carries.
 	capped sync.Map
+	fleet  event.Subscription
 }
 
 // New builds a host.
@@ -108,6 +111,10 @@ func New(cfg Config) (*Host, error) {
 		_ = resources.Close()
 		return nil, fmt.Errorf("start libp2p: %w", err)
 	}
+	h.fleet, err = protectFleet(h.Host)
+	if err != nil {
+		return nil, errors.Join(err, h.Host.Close())
+	}
 	for _, info := range cfg.Named {
 		h.Peerstore().AddAddrs(info.ID, info.Addrs, peerstore.PermanentAddrTTL)
 		h.ConnManager().Protect(info.ID, "named")
@@ -115,3 +122,6 @@ func New(cfg Config) (*Host, error) {
 	h.Network().Notify(&network.NotifyBundle{ConnectedF: h.connected})
 	return h, nil
 }
+
+// Close ends all connections.
+func (h *Host) Close() error { return errors.Join(h.Host.Close(), h.fleet.Close()) }
