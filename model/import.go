@@ -27,7 +27,8 @@ type Block struct {
 type ImportOptions struct {
 	// Profile is TensorV1 when empty.
 	Profile Profile
-	// Hidden includes the entries of a folder whose names start with a dot.
+	// Hidden includes the entries of a folder whose names start with a dot. Under
+	// TensorV1, a .metadata file beside .distcp files is always included.
 	Hidden bool
 	// Progress, if not nil, is told how many of the files' bytes are hashed. Calls
 	// do not overlap, and done never falls.
@@ -43,7 +44,8 @@ type Imported struct {
 	// paths below the root.
 	Hidden []string
 	// Warnings has a printable line for each malformed model, each special file
-	// that was left out, and each symlink to a folder elsewhere.
+	// that was left out, each symlink to a folder elsewhere, and each checkpoint
+	// that lacks a shard or its index.
 	Warnings []string
 }
 
@@ -59,7 +61,7 @@ func Import(ctx context.Context, path string, put func(Block) error, o ImportOpt
 	if err != nil {
 		return Imported{}, err
 	}
-	found, err := scan(ctx, path, o.Hidden)
+	found, err := scan(ctx, path, o)
 	if err != nil {
 		return Imported{}, err
 	}

@@ -64,10 +64,29 @@ type Layout struct {
 	// Tensors is in order of offset. Tensors overlap only in PyTorch files, where
 	// several can view one storage.
 	Tensors []Tensor
+	// Metadata is a safetensors file's __metadata__. A value that is not a string, which
+	// the format forbids, is given as its JSON.
+	Metadata map[string]string
+	// Warnings has a printable line for each thing that the file holds and the layout
+	// leaves out, such as the constants of an ONNX graph.
+	Warnings []string
 }
 
 // ErrNotModel is Parse's answer for a file in none of the formats.
 var ErrNotModel = errors.New("not a model file")
+
+// ErrConcatenated is Parse's answer for several archives in one file, as in a shard of a
+// PyTorch distributed checkpoint. Such a file is sound, but its tensors cannot be listed
+// from it alone. The error also matches ErrNotModel.
+var ErrConcatenated error = concatenatedError{}
+
+type concatenatedError struct{}
+
+func (concatenatedError) Error() string {
+	return "it holds several archives end to end, as a distributed checkpoint's files do, and their tensors cannot be listed or picked"
+}
+
+func (concatenatedError) Unwrap() error { return ErrNotModel }
 
 // MalformedError is Parse's answer for a model that is truncated, inconsistent
 // or past a limit, and for a Git LFS pointer.
@@ -84,7 +103,7 @@ func (e *MalformedError) Error() string {
 }
 
 // Parse recognises a model by its content and lists its tensors. The error is
-// ErrNotModel, a *MalformedError, or wraps an error of r.
+// ErrNotModel, ErrConcatenated, a *MalformedError, or wraps an error of r.
 //
 // Parse reads headers, and stays out of tensor data wherever the format allows.
 // It may call r.ReadAt from several goroutines at once.
@@ -93,7 +112,10 @@ func Parse(r io.ReaderAt, size int64) (*Layout, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Layout{Format: found.Format, Tensors: tensorsOf(found)}, nil
+	if found.Concatenated {
+		return nil, ErrConcatenated
+	}
+	return &Layout{Format: found.Format, Tensors: tensorsOf(found), Metadata: found.Metadata, Warnings: found.Warnings}, nil
 }
 
 func tensorsOf(found *format.Layout) []Tensor {

@@ -1,6 +1,7 @@
 package model
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,11 +47,11 @@ type listing struct {
 	hidden   []string
 	warnings []string
 
-	withHidden bool
-	entries    int
+	options ImportOptions
+	entries int
 }
 
-func scan(ctx context.Context, root string, withHidden bool) (*listing, error) {
+func scan(ctx context.Context, root string, o ImportOptions) (*listing, error) {
 	info, err := os.Stat(root)
 	if err != nil {
 		return nil, err
@@ -62,11 +63,15 @@ func scan(ctx context.Context, root string, withHidden bool) (*listing, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &listing{root: &entry{path: resolved, info: info}, withHidden: withHidden}
+	l := &listing{root: &entry{path: resolved, info: info}, options: o}
 	if !info.IsDir() {
 		l.root.displayPath = filepath.Base(root)
 	}
-	return l, l.add(ctx, l.root, nil)
+	if err := l.add(ctx, l.root, nil); err != nil {
+		return nil, err
+	}
+	l.checkCheckpoints()
+	return l, nil
 }
 
 // resolve makes name absolute without cleaning it first, which would misread a
@@ -108,12 +113,15 @@ func (l *listing) add(ctx context.Context, e *entry, above []*entry) error {
 		return err
 	}
 	above = append(above, e)
+	// The other profiles promise kubo's CIDs, and kubo leaves this file out.
+	keepsIndex := cmp.Or(l.options.Profile, TensorV1) == TensorV1 && isDistributed(members)
 	for _, m := range members {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 		child := &entry{name: m.Name(), displayPath: path.Join(e.displayPath, m.Name()), path: filepath.Join(e.path, m.Name())}
-		if !l.withHidden && strings.HasPrefix(child.name, ".") {
+		isIndex := keepsIndex && child.name == distributedIndex && !m.IsDir()
+		if !l.options.Hidden && !isIndex && strings.HasPrefix(child.name, ".") {
 			l.hidden = append(l.hidden, child.displayPath)
 			continue
 		}

@@ -19,9 +19,15 @@ type Source struct {
 }
 
 // Scan lists what Import would read at path, and what it would say of that before
-// reading: all but CID, Tensors and the warnings of malformed models.
+// reading: all but CID, Tensors and the warnings of malformed models. It is ScanWith
+// under the default profile.
 func Scan(ctx context.Context, path string, hidden bool) ([]Source, Imported, error) {
-	found, err := scan(ctx, path, hidden)
+	return ScanWith(ctx, path, ImportOptions{Hidden: hidden})
+}
+
+// ScanWith is Scan for an Import with these options.
+func ScanWith(ctx context.Context, path string, o ImportOptions) ([]Source, Imported, error) {
+	found, err := scan(ctx, path, o)
 	if err != nil {
 		return nil, Imported{}, err
 	}

@@ -60,7 +60,7 @@ func (n *Node) OpenBundle(ctx context.Context, ref string, o BundleOptions) (*Bu
 	if err != nil {
 		return nil, err
 	}
-	f, err := n.startFetch(ctx, ref, o.reading("read"))
+	f, err := n.startRemoteFetch(ctx, ref, o.reading("read"))
 	if err != nil {
 		return nil, err
 	}

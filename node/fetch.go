@@ -85,6 +85,15 @@ func reportTo(callback func(Progress)) func(fetch.Progress) {
 
 // startFetch resolves ref, and starts to fetch it. The caller must finish the fetch.
 func (n *Node) startFetch(ctx context.Context, ref string, o fetch.Options) (*fetch.Fetch, error) {
+	if !o.HeldOnly {
+		o.From = n.sources(ref, o.From)
+	}
+	return n.startRemoteFetch(ctx, ref, o)
+}
+
+// startRemoteFetch is startFetch for a ref from another machine, which must not choose the
+// servers that this node calls.
+func (n *Node) startRemoteFetch(ctx context.Context, ref string, o fetch.Options) (*fetch.Fetch, error) {
 	request, err := n.fetcher.Prepare(o)
 	if err != nil {
 		return nil, err

@@ -32,8 +32,11 @@ type ModelFile struct {
 type Inspection struct {
 	Files []ModelFile `json:"files"`
 	// Tensors is in order of file and offset.
-	Tensors  []TensorInfo `json:"tensors"`
-	Warnings []string     `json:"warnings,omitempty"`
+	Tensors []TensorInfo `json:"tensors"`
+	// Metadata has the __metadata__ of each safetensors file that has any, by its File.
+	Metadata map[string]map[string]string `json:"metadata,omitempty"`
+	// Warnings names each file whose tensors are not all listed, and says why.
+	Warnings []string `json:"warnings,omitempty"`
 	// WireBytes is what reading the headers fetched.
 	WireBytes int64 `json:"wire_bytes"`
 }
@@ -52,6 +55,7 @@ func (n *Node) Inspect(ctx context.Context, ref string, o FetchOptions) (Inspect
 	return Inspection{
 		Files:     convert(found.Files, func(m read.ModelFile) ModelFile { return ModelFile(m) }),
 		Tensors:   convert(found.Tensors, func(t read.TensorInfo) TensorInfo { return TensorInfo(t) }),
+		Metadata:  found.Metadata,
 		Warnings:  found.Warnings,
 		WireBytes: f.Info().WireBytes,
 	}, nil

@@ -14,8 +14,9 @@ type Published struct {
 
 // Resolve returns ref as /ipfs/CID[/path], having followed any IPNS names and
 // DNSLinks. It fetches no block, and keeps no cache. The peers and gateways in
-// o.From are asked too.
+// o.From are asked too, and so is the gateway whose URL ref is.
 func (n *Node) Resolve(ctx context.Context, ref string, o FetchOptions) (string, error) {
+	o.From = n.sources(ref, o.From)
 	resolved, err := n.names.Resolve(ctx, ref, o.lookup())
 	if err != nil {
 		return "", err

@@ -9,6 +9,9 @@
 // Wherever a method takes a ref, that is CID[/path], /ipfs/…, ipfs://…, /ipns/…,
 // ipns://… or a gateway URL. A peer's address is a multiaddr that ends in /p2p/ID,
 // or the URL of a trustless gateway.
+//
+// A fetch also asks the gateway whose URL its ref is, unless it is HeldOnly or for
+// [Node.OpenBundle]. So do not pass a stranger's URL as a ref.
 package node
 
 import (

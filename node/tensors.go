@@ -23,6 +23,9 @@ type TensorsOptions struct {
 	InOrder bool `json:"in_order,omitempty"`
 	// MaxSize is the largest tensor to hold in memory. 0 means 8 GiB.
 	MaxSize int64 `json:"max_size,omitempty"`
+	// Warn, if not nil, is told before the first tensor of each file whose tensors may be
+	// missing, as Inspection.Warnings is.
+	Warn func(text string) `json:"-"`
 }
 
 // Rule says how urgent some tensors are. A later rule overrides an earlier one's
@@ -76,5 +79,5 @@ func (n *Node) Tensors(ctx context.Context, ref string, o TensorsOptions) iter.S
 
 func (o TensorsOptions) selection() read.TensorOptions {
 	rules := convert(o.Rules, func(r Rule) plan.Rule { return plan.Rule(r) })
-	return read.TensorOptions{Tensors: o.Tensors, Include: o.Include, Rules: rules, InOrder: o.InOrder, MaxSize: o.MaxSize}
+	return read.TensorOptions{Tensors: o.Tensors, Include: o.Include, Rules: rules, InOrder: o.InOrder, MaxSize: o.MaxSize, Warn: o.Warn}
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -12,6 +13,9 @@ import (
 	"github.com/tensorswap/tswap/internal/system/repo"
 	"github.com/tensorswap/tswap/node"
 )
+
+// urlScheme matches the start of a URL, such as s3://bucket/model.
+var urlScheme = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]+://`)
 
 func (a *app) add() *cobra.Command {
 	var (
@@ -24,7 +28,8 @@ func (a *app) add() *cobra.Command {
 		Long: `Import a file or folder into the repo and pin it. Model files are recognised by
 their content and cut at tensor boundaries. Symlinks are followed.
 
-PATH may also be hf://ORG/MODEL[@REVISION], a repo on the hub at HF_ENDPOINT.`,
+PATH may also be - for stdin, or a repo on the hub at HF_ENDPOINT: either
+hf://ORG/MODEL[@REVISION] or the URL of the model's page.`,
 		Example: `  tswap add ./model
   tswap add --in-place -q ./model              # no second copy; prints the CID alone
   tswap add --profile unixfs-v0-2015 ./model   # the CID that stock kubo gives
@@ -45,8 +50,11 @@ PATH may also be hf://ORG/MODEL[@REVISION], a repo on the hub at HF_ENDPOINT.`,
 					})
 				})
 			}
-			if strings.HasPrefix(args[0], hub.Scheme) {
+			if hub.IsName(args[0]) {
 				return a.fromHub(cmd, args[0], o, quiet, add)
+			}
+			if isStream(args[0]) {
+				return a.fromStream(cmd, args[0], o, add)
 			}
 			return add(args[0], o)
 		},
@@ -70,6 +78,9 @@ func importFlags(cmd *cobra.Command, o *node.AddOptions) {
 func (a *app) importPath(ctx context.Context, c *control.Client, path string, o node.AddOptions, quiet bool) (node.Added, error) {
 	if path == "" {
 		return node.Added{}, usage("PATH is empty")
+	}
+	if isStream(path) || urlScheme.MatchString(path) {
+		return node.Added{}, usage("%q is no file or folder here; only `tswap add` takes a stream, or a model on a hub", path)
 	}
 	abs, err := absolute(path)
 	if err != nil {

@@ -2,9 +2,7 @@ package main
 
 import (
 	"cmp"
-	"context"
-	"errors"
-	"fmt"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -12,12 +10,15 @@ import (
 	"github.com/tensorswap/tswap/node"
 )
 
-// fromHub downloads a model from a hub, and calls add with its folder and options. The
-// folder stays until add has worked, so that the same command resumes. This process
-// does the download even if a daemon runs, since the token and the proxies are its
-// user's and not the daemon's.
+// fromHub downloads a model from a hub, and calls add with its folder and options. This
+// process does the download even if a daemon runs, since the proxies are its user's and
+// not the daemon's.
 func (a *app) fromHub(cmd *cobra.Command, name string, o node.AddOptions, quiet bool, add func(string, node.AddOptions) error) error {
-	repo, err := hub.ParseRepo(name)
+	client, err := hub.FromEnvironment()
+	if err != nil {
+		return err
+	}
+	model, err := client.ParseRepo(name)
 	if err != nil {
 		return usageError{err}
 	}
@@ -28,37 +29,14 @@ func (a *app) fromHub(cmd *cobra.Command, name string, o node.AddOptions, quiet 
 	if err != nil {
 		return err
 	}
-	client, err := hub.FromEnvironment()
-	if err != nil {
-		return err
-	}
-	ctx := cmd.Context()
-	snapshot, err := client.Snapshot(ctx, repo)
-	if err != nil {
-		return fmt.Errorf("add %s: %w", name, err)
-	}
-	spool, err := hub.OpenSpool(dir, snapshot)
-	if errors.Is(err, hub.ErrBusy) {
-		return fmt.Errorf("another command is already adding %s", name)
-	}
-	if err != nil {
-		return err
-	}
-	defer spool.Close()
-	if err := a.download(ctx, client, snapshot, spool, quiet); err != nil {
-		return fmt.Errorf("add %s: %w", name, err)
-	}
-	o.Name = cmp.Or(o.Name, repo.ID)
-	if err := add(spool.Path, o); err != nil {
-		return err
-	}
-	return spool.Remove()
-}
-
-func (a *app) download(ctx context.Context, client *hub.Client, s hub.Snapshot, spool *hub.Spool, quiet bool) error {
-	if err := spool.CheckSpace(s); err != nil {
-		return err
-	}
-	moved := &byteCounter{total: s.Size()}
-	return moved.showWhile(a, quiet, func() error { return client.Download(ctx, s, spool.Path, &moved.done) })
+	o.Name = cmp.Or(o.Name, model.ID)
+	return client.Import(cmd.Context(), hub.Import{
+		Model: model,
+		Into:  dir,
+		Watch: func(total int64, download func(*atomic.Int64) error) error {
+			moved := &byteCounter{total: total}
+			return moved.showWhile(a, quiet, func() error { return download(&moved.done) })
+		},
+		Add: func(folder string) error { return add(folder, o) },
+	})
 }

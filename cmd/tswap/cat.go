@@ -5,7 +5,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tensorswap/tswap/cmd/tswap/internal/config"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/control"
 )
 
@@ -23,30 +22,12 @@ func (a *app) cat() *cobra.Command {
 	fetching := a.fetchFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return a.call(cmd, online, func(ctx context.Context, c *control.Client) error {
-			request := control.CatRequest{Ref: args[0], FetchOptions: fetching(), Offset: int64(offset)}
+			request := control.CatRequest{Ref: args[0], FetchOptions: fetching(), Offset: offset.bytes}
 			if cmd.Flags().Changed("length") {
-				request.Length = new(int64(length))
+				request.Length = new(length.bytes)
 			}
 			return c.Cat(ctx, request, a.stdout)
 		})
 	}
 	return cmd
-}
-
-// sizeFlag is a number of bytes that may be written with a unit.
-type sizeFlag int64
-
-func (*sizeFlag) Type() string { return "size" }
-
-func (s *sizeFlag) String() string {
-	if *s == 0 {
-		return ""
-	}
-	return size(int64(*s))
-}
-
-func (s *sizeFlag) Set(text string) error {
-	n, err := config.ParseSize(text)
-	*s = sizeFlag(n)
-	return err
 }

@@ -87,6 +87,7 @@ func (a *app) setConfig(_ *cobra.Command, args []string) error {
 		if err := key.Check(values); err != nil {
 			return usageError{fmt.Errorf("%s: %w", key.Name, err)}
 		}
+		a.warn(key.Doubts(values))
 	}
 	dir, err := a.repoDir()
 	if err == nil {

@@ -13,7 +13,7 @@ import (
 )
 
 func (a *app) demo() *cobra.Command {
-	modelSize := sizeFlag(512 << 20)
+	modelSize := sizeFlag{bytes: 512 << 20}
 	cmd := &cobra.Command{
 		Use:   "demo [PATH]",
 		Short: "Move a model between two nodes on this machine",
@@ -24,7 +24,7 @@ your settings, and removes all that it writes.`,
   tswap demo ./model`,
 		Args: takes("[PATH]"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if modelSize < synth.MinSize {
+			if modelSize.bytes < synth.MinSize {
 				return usage("--size must be at least %s", size(synth.MinSize))
 			}
 			dir, err := os.MkdirTemp("", "tswap-demo-")
@@ -36,8 +36,8 @@ your settings, and removes all that it writes.`,
 			if len(args) > 0 {
 				source = args[0]
 			} else {
-				a.note("generating a BF16 model of %s", size(int64(modelSize)))
-				if err := demo.Generate(cmd.Context(), source, int64(modelSize)); err != nil {
+				a.note("generating a BF16 model of %s", size(modelSize.bytes))
+				if err := demo.Generate(cmd.Context(), source, modelSize.bytes); err != nil {
 					return err
 				}
 			}

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -49,6 +51,32 @@ func (a *app) printTensors(found node.Inspection) error {
 		}
 		return row
 	})
+	a.noteMetadata(found)
 	a.note("%s, %s, in %s", count(len(found.Tensors), "tensor"), size(total), count(len(found.Files), "file"))
 	return err
+}
+
+// noteMetadata prints each key and value once, on stderr, so that stdout stays one table.
+func (a *app) noteMetadata(found node.Inspection) {
+	const longest = 200 // characters of a value
+	files := make(map[string][]string)
+	for _, file := range slices.Sorted(maps.Keys(found.Metadata)) {
+		for key, value := range found.Metadata[file] {
+			line := fmt.Sprintf("%s = %.*s", key, longest, value)
+			if !strings.HasSuffix(line, value) {
+				line += "… (--json has it whole)"
+			}
+			files[line] = append(files[line], file)
+		}
+	}
+	for _, line := range slices.Sorted(maps.Keys(files)) {
+		switch have := files[line]; len(have) {
+		case len(found.Files):
+			a.note("metadata: %s", line)
+		case 1:
+			a.note("metadata of %s: %s", have[0], line)
+		default:
+			a.note("metadata of %s: %s", count(len(have), "file"), line)
+		}
+	}
 }

@@ -40,7 +40,7 @@ func (a *app) root() *cobra.Command {
 		Version:       version.String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
-		PersistentPreRunE: func(*cobra.Command, []string) error {
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
 			// Arguments reach the node as JSON, which would silently replace invalid bytes.
 			for _, arg := range os.Args[1:] {
 				if !utf8.ValidString(arg) {
@@ -49,6 +49,7 @@ func (a *app) root() *cobra.Command {
 			}
 			a.started = true
 			a.routeLibraryLogs()
+			a.warnOfSizes(cmd)
 			return nil
 		},
 	}

@@ -50,7 +50,7 @@ func addSettings(flags *pflag.FlagSet, names ...string) {
 
 func (a *app) repoDir() (repo.Dir, error) {
 	if dir := cmp.Or(a.repo, os.Getenv("TSWAP_REPO")); dir != "" {
-		return repo.Dir(dir), nil
+		return repo.Dir(dir), repo.Dir(dir).Check()
 	}
 	return repo.Default()
 }
@@ -67,10 +67,16 @@ func (a *app) load(cmd *cobra.Command) (repo.Dir, error) {
 			flags[f.Name] = s.values
 		}
 	})
+	firstLoad := a.values == nil
 	if a.settings, a.values, err = config.Load(dir.Config(), flags); err != nil {
 		return "", err
 	}
 	a.settings.Node.Repo = string(dir)
+	if firstLoad {
+		for _, v := range a.values {
+			a.warn(v.Key.Doubts(v.Values))
+		}
+	}
 	return dir, nil
 }
 

@@ -1,11 +1,15 @@
 """Runs the installed package against real daemons. It needs `tswap` on the PATH."""
 
+import hashlib
+import http.server
 import json
 import os
 import subprocess
 import tempfile
+import threading
 import time
 import unittest
+import unittest.mock
 from pathlib import Path
 
 import ml_dtypes
@@ -88,6 +92,78 @@ class Weights(Case):
         self.assertEqual(cid, run(work / "cli", "add", "-q", "theirs.safetensors"))
         self.assert_same(tswap.load(cid, tensors="b", peers=seeder.addr), {"b": want["b"]})
         self.assertEqual([t["shape"] for t in tswap.inspect(cid)], [[300, 1000], [7]])
+
+    def test_the_narrow_floats_round_trip_and_the_safetensors_library_names_them(self):
+        kinds = {"F8_E4M3FNUZ": "float8_e4m3fnuz", "F8_E5M2FNUZ": "float8_e5m2fnuz", "F4": "float4_e2m1fn"}
+        kinds |= {"F6_E2M3": "float6_e2m3fn", "F6_E3M2": "float6_e3m2fn"}
+        values = np.array([[0.5, 1, -6, 3], [0, -1.5, 4, 2]])
+        want = {name: values.astype(getattr(ml_dtypes, kind)) for name, kind in kinds.items()}
+        cid = seeder.save(want)
+        self.assert_same(tswap.load(cid), want)
+        theirs = dict(safetensors.deserialize(tswap.get(cid, "narrow.safetensors").read_bytes()))
+        self.assertEqual({t["dtype"]: t["shape"] for t in theirs.values()}, {name: [2, 4] for name in kinds})
+        self.assertEqual(theirs["F4"]["data"].hex(), "215fb046")
+        with self.assertRaisesRegex(tswap.Invalid, "whole bytes"):
+            tswap.save({"odd": want["F4"][0, :3]})
+
+    def test_wide_complex_numbers_load_from_numpy_files(self):
+        want = np.array([1 + 2j, 3j])
+        np.save("complex.npy", want)
+        self.assert_same(tswap.load(tswap.add("complex.npy")), {"arr_0": want})
+
+    def test_metadata_of_any_kind_gives_a_file_that_safetensors_opens(self):
+        given = {"step": 3, "loss": np.float32(0.5), "done": True, "betas": [1, 2], "run": "a", 7: None}
+        want = {"step": "3", "loss": "0.5", "done": "true", "betas": "[1, 2]", "run": "a", "7": "null"}
+        cid = seeder.save({"w": np.ones(2), "b": np.ones(1)}, metadata=given)
+        self.assertEqual(tswap.metadata(cid), {"": want})
+        with safetensors.safe_open(tswap.get(cid, "meta.safetensors"), "np") as f:
+            self.assertEqual(f.metadata(), want)
+        with safetensors.safe_open(tswap.get(cid, "meta-part.safetensors", tensors="w"), "np") as f:
+            self.assertEqual(f.metadata(), want | {"format": "pt"})
+        for bad in [{"f": print}, {"a": "\ud800"}, {1: "a", "1": "b"}]:
+            with self.assertRaises(tswap.Invalid):
+                tswap.save({"w": np.ones(2)}, metadata=bad)
+
+    def test_a_missing_shard_is_a_warning(self):
+        Path("half").mkdir()
+        safetensors.numpy.save_file({"w": np.ones(2)}, "half/model-00001-of-00002.safetensors")
+        with self.assertWarnsRegex(UserWarning, "model-00002-of-00002"):
+            cid = tswap.add("half")
+        for call in (tswap.inspect, tswap.load):
+            with self.assertWarnsRegex(UserWarning, "model-00002-of-00002"):
+                call(cid)
+
+    def test_add_takes_a_model_on_a_hub(self):
+        Path("hosted").mkdir()
+        Path("hosted/config.json").write_text("{}")
+        blob = hashlib.sha1(b"blob 2\0{}").hexdigest()
+
+        class Hub(http.server.BaseHTTPRequestHandler):
+            def do_GET(self):
+                body = {}
+                if "/revision/" in self.path:
+                    body = {"sha": "a" * 40}
+                elif "/tree/" in self.path:
+                    body = [{"type": "file", "path": "config.json", "size": 2, "oid": blob}]
+                self.send_response(200 if self.headers["Authorization"] == "Bearer secret" else 401)
+                self.end_headers()
+                self.wfile.write(json.dumps(body).encode())
+
+            def log_message(self, *args):
+                pass
+
+        server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Hub)
+        threading.Thread(target=server.serve_forever).start()
+        self.addCleanup(server.server_close)
+        self.addCleanup(server.shutdown)
+        hub = f"http://127.0.0.1:{server.server_port}"
+        with unittest.mock.patch.dict(os.environ, HF_ENDPOINT=hub, HF_TOKEN=" secret\n"):
+            cids = {tswap.add("hf://org/model"), tswap.add(hub + "/org/model/tree/main")}
+            self.assertIn("org/model", run(fetcher.repo, "pin", "ls"))
+            self.assertEqual(cids, {run(work / "cli", "add", "-q", hub + "/org/model"), tswap.add("hosted")})
+            os.environ["HF_TOKEN"] = "wrong"
+            with self.assertRaisesRegex(tswap.Error, "401"):
+                tswap.add("hf://org/model")
 
     def test_stream_yields_in_layer_order_unless_rules_say_otherwise(self):
         want = layers(700_000)

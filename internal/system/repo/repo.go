@@ -40,8 +40,12 @@ func (d Dir) API() string { return d.file("api") }
 // Token returns the path of the file that holds the control API's token.
 func (d Dir) Token() string { return d.file("api.token") }
 
-// Create makes the folder, for its owner alone, unless it exists.
+// Create makes the folder, for its owner alone, unless it exists. It refuses one that
+// fails Check.
 func (d Dir) Create() error {
+	if err := d.Check(); err != nil {
+		return err
+	}
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return fmt.Errorf("create the repo: %w", err)
 	}

@@ -32,7 +32,7 @@ func (d Dir) SwarmKey() (pnet.PSK, error) {
 		return nil, err
 	}
 	defer f.Close()
-	key, err := pnet.DecodeV1PSK(io.LimitReader(f, maxSwarmKeyFile))
+	key, err := decodeSwarmKey(io.LimitReader(f, maxSwarmKeyFile))
 	if err != nil {
 		// The decoder's error quotes the file, which is a secret.
 		return nil, fmt.Errorf("%s is not a swarm key; copy it again, or remove it and run `tswap swarm-key create`", path)

@@ -49,6 +49,19 @@ type Layout struct {
 	Format  string
 	Tensors []Tensor // in order of offset
 	Cuts    []int64  // strictly ascending, and strictly inside the file
+
+	// Metadata and Warnings are as in model.Layout.
+	Metadata map[string]string
+	Warnings []string
+	// Concatenated marks several archives in one file. It may have Cuts, but has no Tensors.
+	Concatenated bool
+}
+
+// warn adds a warning, unless the layout has it.
+func (l *Layout) warn(text string) {
+	if !slices.Contains(l.Warnings, text) {
+		l.Warnings = append(l.Warnings, text)
+	}
 }
 
 // add lists t and cuts around it.
@@ -129,7 +142,7 @@ func parseAny(src *source, l *Layout) error {
 	case bytes.HasPrefix(head, []byte(ggufMagic)):
 		return parseGGUF(src, l)
 	case bytes.HasPrefix(head, []byte(zipLocalMagic)):
-		return parseZip(src, l)
+		return parseArchives(src, l)
 	case bytes.HasPrefix(head, []byte(npyMagic)):
 		return parseNpy(src, l)
 	case isONNX(head):

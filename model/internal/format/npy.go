@@ -35,6 +35,9 @@ func parseNpy(src *source, l *Layout) error {
 	t, err := readNpy(src, src.size)
 	t.Name = "arr_0" // as numpy.savez names it
 	l.add(t)
+	if err == nil && hasMagic(src, t.Offset+t.Size, npyMagic) {
+		l.warn("more arrays follow its first, and are not listed")
+	}
 	return err
 }
 

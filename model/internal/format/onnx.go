@@ -54,6 +54,9 @@ func isONNX(head []byte) bool {
 type onnxReader struct {
 	cursor
 	fields, nameBytes int
+
+	unlisted bool // whether a tensor that is no initializer has been seen
+	searched int  // the fields that were read in looking for one
 }
 
 // protoField is a field's head. For wireBytes the content is still to be read.
@@ -83,13 +86,16 @@ func parseONNX(src *source, l *Layout) error {
 			return ErrUnknown
 		}
 		hasOpset = hasOpset || f.is(modelOpset, wireBytes)
-		r.skipContent(r.checkInside(f, src.size))
+		r.skipField(modelMessage, r.checkInside(f, src.size))
 	}
 	if !hasOpset && src.head[1] >= 3 {
 		r.fail(malformed("it is truncated, or names no operator set"))
 	}
 	if l.Format == "" || r.err != nil && len(l.Tensors) == 0 {
 		return ErrUnknown
+	}
+	if r.unlisted {
+		l.warn("it has tensors that are not listed: constants, sparse ones, or those of subgraphs")
 	}
 	return r.err
 }
@@ -104,7 +110,7 @@ func (r *onnxReader) graph(l *Layout, end int64) {
 		f := r.checkInside(r.readHead(), end)
 		switch {
 		case !f.is(graphInitializer, wireBytes):
-			r.skipContent(f)
+			r.skipField(graphMessage, f)
 		case len(l.Tensors) == maxTensors:
 			r.fail(tooMany("tensors", maxTensors))
 		default:
@@ -219,16 +225,17 @@ func (r *onnxReader) checkInside(f protoField, end int64) protoField {
 }
 
 // skipContent skips a field's content. Short content is read instead, so that the same
-// read fetches the next field's head.
-func (r *onnxReader) skipContent(f protoField) {
+// read fetches the next field's head, and is returned.
+func (r *onnxReader) skipContent(f protoField) []byte {
 	const short = 1 << 10
 	switch {
 	case f.wire != wireBytes:
 	case f.value <= short:
-		r.take(f.value, minField)
+		return r.take(f.value, minField)
 	default:
 		r.skip(f.value)
 	}
+	return nil
 }
 
 // varint reads a number that at least ahead bytes of metadata follow.

@@ -55,7 +55,7 @@ func parseSafetensors(src *source, l *Layout) error {
 	j := &jsonWalker{header}
 	err = j.object("its header", func(name string) error {
 		if name == "__metadata__" {
-			return j.skip()
+			return safetensorsMetadata(j, l)
 		}
 		if len(l.Tensors) == maxTensors {
 			return tooMany("tensors", maxTensors)

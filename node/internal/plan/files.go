@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tensorswap/tswap/internal/content/dag"
+	"github.com/tensorswap/tswap/internal/content/shards"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node/internal/failure"
 	"github.com/tensorswap/tswap/node/internal/fetch"
@@ -31,6 +32,8 @@ const (
 	headerReaders = 32
 	// maxTensors bounds the tensors of all the files under one ref.
 	maxTensors = 1 << 21
+	// maxMetadata bounds the bytes of their metadata.
+	maxMetadata = 64 << 20
 
 	// ReadQuickLayouts gives up on a header after this many reads and this long.
 	quickReads = 64
@@ -43,36 +46,48 @@ type File struct {
 	Path string
 	// Layout is nil if the file is no model, or its header has not been read.
 	Layout *model.Layout
-	// malformed says why a file that looked like a model is none.
-	malformed error
+	// unread says why a file that looked like a model has no layout.
+	unread error
 }
 
-// Models returns the model files under root that include accepts, with their layouts, and
-// a warning for each malformed one. It fails if there is no model.
-func Models(f *fetch.Fetch, root session.Entry, include *Globs) (models []*File, warnings []string, err error) {
+// Models reads the headers of the files under root that include accepts. It fails if there
+// is no model.
+func Models(f *fetch.Fetch, root session.Entry, include *Globs) (*Survey, error) {
 	files, err := candidates(f, root, func(path string) bool { return include.Match(path) && !surelyNoModel(path) })
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	if err := ReadLayouts(files); err != nil {
-		return nil, nil, err
+	s := &Survey{rootName: f.Ref.Name()}
+	var readable []*File
+	for _, file := range files {
+		if shards.Distributed(cmp.Or(file.Path, s.rootName)) {
+			file.unread = errDistributed
+		} else {
+			readable = append(readable, file)
+		}
+	}
+	if err := ReadLayouts(readable); err != nil {
+		return nil, err
 	}
 	for _, file := range files {
 		if file.Layout != nil {
-			models = append(models, file)
-		} else if file.malformed != nil {
-			warnings = append(warnings, fmt.Sprintf("%q: %v", cmp.Or(file.Path, f.Ref.Name()), file.malformed))
+			s.Models = append(s.Models, file)
+		} else if file.unread != nil {
+			s.unread = append(s.unread, file)
 		}
 	}
-	switch {
-	case len(models) > 0:
-		return models, warnings, nil
-	case len(warnings) > 0:
-		return nil, nil, failure.NoMatch(warnings[0])
-	case include != nil:
-		return nil, nil, failure.NoMatch("no file that --include picks is a model")
+	if include == nil {
+		s.gaps = gapsIn(files)
 	}
-	return nil, nil, failure.NoMatch("found no safetensors, GGUF, PyTorch, NumPy or ONNX file there; `tswap ls` shows what is")
+	switch {
+	case len(s.Models) > 0:
+		return s, nil
+	case len(s.unread) > 0:
+		return nil, failure.NoMatch(s.Warnings(nil)[0])
+	case include != nil:
+		return nil, failure.NoMatch("no file that --include picks is a model")
+	}
+	return nil, failure.NoMatch("found no safetensors, GGUF, PyTorch, NumPy or ONNX file there; `tswap ls` shows what is")
 }
 
 // surelyNoModel judges a file of a folder by its name, so that tokenizers and pictures cost
@@ -99,8 +114,9 @@ func candidates(f *fetch.Fetch, root session.Entry, want func(path string) bool)
 				return nil
 			}
 			// A file of one block is all here, so it is kept in memory only if it is a model.
-			if len(e.Node.Links) == 0 {
-				if _, err := model.Parse(bytes.NewReader(e.Node.Data), e.Node.Size); errors.Is(err, model.ErrNotModel) {
+			if len(e.Node.Links) == 0 && !shards.Distributed(e.Path) {
+				_, err := model.Parse(bytes.NewReader(e.Node.Data), e.Node.Size)
+				if errors.Is(err, model.ErrNotModel) && !errors.Is(err, model.ErrConcatenated) {
 					return nil
 				}
 			}
@@ -137,15 +153,16 @@ func ReadQuickLayouts(files []*File) error {
 
 func readLayouts(files []*File, open func(*File) io.ReaderAt) error {
 	var (
-		readers errgroup.Group
-		tensors atomic.Int64
+		readers  errgroup.Group
+		tensors  atomic.Int64
+		metadata atomic.Int64
 	)
 	readers.SetLimit(headerReaders)
 	for _, file := range files {
 		readers.Go(func() error {
 			layout, err := model.Parse(open(file), file.Size())
-			if _, ok := errors.AsType[*model.MalformedError](err); ok {
-				file.malformed = err
+			if _, ok := errors.AsType[*model.MalformedError](err); ok || errors.Is(err, model.ErrConcatenated) {
+				file.unread = err
 				return nil
 			}
 			if errors.Is(err, model.ErrNotModel) || errors.Is(err, errSlowHeader) {
@@ -156,14 +173,28 @@ func readLayouts(files []*File, open func(*File) io.ReaderAt) error {
 			}
 			total := tensors.Add(int64(len(layout.Tensors)))
 			if total > maxTensors {
-				file.malformed = fmt.Errorf("past the limit of %d tensors under one ref", maxTensors)
+				file.unread = fmt.Errorf("past the limit of %d tensors under one ref", maxTensors)
 				return nil
+			}
+			kept := metadata.Add(metadataSize(layout))
+			if kept > maxMetadata && layout.Metadata != nil {
+				layout.Metadata = nil
+				layout.Warnings = append(layout.Warnings, fmt.Sprintf("its metadata is left out: it is past the limit of %d bytes under one ref", maxMetadata))
 			}
 			file.Layout = layout
 			return nil
 		})
 	}
 	return readers.Wait()
+}
+
+// metadataSize estimates the memory that a layout's metadata takes.
+func metadataSize(layout *model.Layout) (size int64) {
+	const perKey = 64
+	for key, value := range layout.Metadata {
+		size += int64(perKey + len(key) + len(value))
+	}
+	return size
 }
 
 var errSlowHeader = errors.New("gave up on the header")

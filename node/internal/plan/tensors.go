@@ -2,6 +2,7 @@ package plan
 
 import (
 	"fmt"
+	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -20,8 +21,8 @@ type Tensor struct {
 	File *File
 }
 
-// Choose returns the tensors of models that match globs, in the order in which a model runs.
-func Choose(models []*File, globs *Globs) ([]Tensor, error) {
+// choose returns the tensors of models that match globs, in the order in which a model runs.
+func choose(models []*File, globs *Globs) ([]Tensor, error) {
 	var (
 		chosen          []Tensor
 		names, unchosen []string
@@ -46,9 +47,9 @@ func Choose(models []*File, globs *Globs) ([]Tensor, error) {
 	return ordered, nil
 }
 
-// Distinct leaves one tensor of each name. A folder often holds a model in several
+// distinct leaves one tensor of each name. A folder often holds a model in several
 // formats, and then the safetensors copy is meant. Any other repeat is an error.
-func Distinct(tensors []Tensor) ([]Tensor, error) {
+func distinct(tensors []Tensor) ([]Tensor, error) {
 	type nameInFolder struct{ folder, name string }
 	key := func(t Tensor) nameInFolder { return nameInFolder{path.Dir(t.File.Path), t.Name} }
 	isSafetensors := func(t Tensor) bool { return t.File.Layout.Format == "safetensors" }
@@ -82,17 +83,17 @@ type Selection struct {
 
 // Select lays out the tensors that match globs, of the files under root that include accepts.
 func Select(f *fetch.Fetch, root session.Entry, globs, include *Globs) (Selection, error) {
-	models, warnings, err := Models(f, root, include)
+	survey, err := Models(f, root, include)
 	if err != nil {
 		return Selection{}, err
 	}
-	chosen, err := Choose(models, globs)
+	chosen, warnings, err := survey.Pick(globs)
 	if err != nil {
 		return Selection{}, err
 	}
-	chosen, err = Distinct(chosen)
-	if err != nil {
-		return Selection{}, err
+	metadata, disputed := mergeMetadata(filesOf(chosen))
+	if len(disputed) > 0 {
+		warnings = append(warnings, fmt.Sprintf("the files disagree on the metadata %.100q, which is left out", disputed[:min(len(disputed), suggestions)]))
 	}
 	s := Selection{Tensors: chosen, Warnings: warnings}
 	plain := make([]model.Tensor, len(chosen))
@@ -100,9 +101,25 @@ func Select(f *fetch.Fetch, root session.Entry, globs, include *Globs) (Selectio
 		plain[i] = t.Tensor
 		s.Size += t.Size
 	}
-	s.Header, s.Offsets, err = pick.Header(plain)
+	s.Header, s.Offsets, err = pick.HeaderWith(plain, metadata)
 	s.Size += int64(len(s.Header))
 	return s, err
+}
+
+// mergeMetadata returns the metadata of files, less the keys to which they give different values.
+func mergeMetadata(files []*File) (merged map[string]string, disputed []string) {
+	merged = make(map[string]string)
+	differs := make(map[string]bool)
+	for _, file := range files {
+		for key, value := range file.Layout.Metadata {
+			if earlier, ok := merged[key]; ok && earlier != value {
+				differs[key] = true
+			}
+			merged[key] = value
+		}
+	}
+	maps.DeleteFunc(merged, func(key, _ string) bool { return differs[key] })
+	return merged, slices.Sorted(maps.Keys(differs))
 }
 
 // SelectionName is what a selection from ref is called, unless its user names it.

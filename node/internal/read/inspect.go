@@ -27,6 +27,7 @@ type ModelFile struct {
 type Inspection struct {
 	Files    []ModelFile
 	Tensors  []TensorInfo
+	Metadata map[string]map[string]string
 	Warnings []string
 }
 
@@ -36,12 +37,15 @@ func Inspect(f *fetch.Fetch) (Inspection, error) {
 	if err != nil {
 		return Inspection{}, err
 	}
-	models, warnings, err := plan.Models(f, root, nil)
+	survey, err := plan.Models(f, root, nil)
 	if err != nil {
 		return Inspection{}, err
 	}
-	found := Inspection{Warnings: warnings}
-	for _, file := range models {
+	found := Inspection{Metadata: make(map[string]map[string]string), Warnings: survey.Warnings(survey.Models)}
+	for _, file := range survey.Models {
+		if len(file.Layout.Metadata) > 0 {
+			found.Metadata[fileName(f, file)] = file.Layout.Metadata
+		}
 		found.Files = append(found.Files, ModelFile{File: fileName(f, file), Format: file.Layout.Format, Size: file.Size()})
 		for _, t := range file.Layout.Tensors {
 			found.Tensors = append(found.Tensors, tensorInfo(f, plan.Tensor{Tensor: t, File: file}))

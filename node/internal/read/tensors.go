@@ -31,6 +31,7 @@ type TensorOptions struct {
 	Rules            []plan.Rule
 	InOrder          bool
 	MaxSize          int64
+	Warn             func(string)
 }
 
 // Tensor is a tensor with its bytes.
@@ -147,13 +148,18 @@ func chooseTensors(f *fetch.Fetch, o TensorOptions) ([]plan.Tensor, error) {
 	if err != nil {
 		return nil, err
 	}
-	models, _, err := plan.Models(f, root, include)
+	survey, err := plan.Models(f, root, include)
 	if err != nil {
 		return nil, err
 	}
-	chosen, err := plan.Choose(models, globs)
+	chosen, warnings, err := survey.Pick(globs)
 	if err != nil {
 		return nil, err
+	}
+	if o.Warn != nil {
+		for _, warning := range warnings {
+			o.Warn(warning)
+		}
 	}
 	limit := cmp.Or(o.MaxSize, defaultMaxTensorSize)
 	for _, t := range chosen {
@@ -162,7 +168,7 @@ func chooseTensors(f *fetch.Fetch, o TensorOptions) ([]plan.Tensor, error) {
 				t.Name, humanize.IBytes(uint64(t.Size)), humanize.IBytes(uint64(limit)))
 		}
 	}
-	return plan.Distinct(chosen)
+	return chosen, nil
 }
 
 // span returns the span that fills p. An empty tensor has arrived from the start.

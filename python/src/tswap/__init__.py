@@ -15,6 +15,7 @@ _default = Client()
 add = _default.add
 get = _default.get
 inspect = _default.inspect
+metadata = _default.metadata
 load = _default.load
 stream = _default.stream
 save = _default.save
@@ -39,6 +40,7 @@ __all__ = [
     "inspect",
     "list_gradients",
     "load",
+    "metadata",
     "remove_gradients",
     "save",
     "send_gradients",

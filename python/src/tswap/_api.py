@@ -59,6 +59,8 @@ def call(repo: Path | None, route: str, request: dict[str, Any]) -> Iterator[Ans
     """Call the daemon on a repo. Leaving the block cancels what is left of the call."""
     repo = repo or Path(os.environ.get("TSWAP_REPO") or Path.home() / ".tswap")
     absent = f"no daemon is running on {repo}; start one with `tswap daemon`"
+    if (repo / "datastore_spec").exists() and not (repo / "store").exists():
+        raise NoDaemon(f"{repo} is a kubo repo; name the repo of a `tswap daemon`")
     try:
         url = urlsplit((repo / "api").read_text().strip())
         token = (repo / "api.token").read_text().strip()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -71,6 +72,24 @@ def _check(framework: Framework) -> None:
         raise Invalid(f"unknown framework {framework!r}; choose 'numpy' or 'torch'")
 
 
+def _source(path: PathLike) -> dict[str, Any]:
+    """Return the fields that tell the daemon what to add."""
+    if not (isinstance(path, str) and path.strip().lower().startswith(("hf://", "https://", "http://"))):
+        return {"path": os.path.abspath(path)}
+    token = os.environ.get("HF_TOKEN", "").strip()
+    if not token:
+        with suppress(OSError, RuntimeError):
+            home = os.environ.get("HF_HOME") or Path.home() / ".cache" / "huggingface"
+            token = Path(home, "token").read_text(encoding="utf-8-sig")
+    return {"path": path, "hub_endpoint": os.environ.get("HF_ENDPOINT"), "hub_token": token}
+
+
+def _warn(result: dict[str, Any]) -> None:
+    """Pass the node's warnings on to the caller of a Client's method."""
+    for text in result.get("warnings", ()):
+        warnings.warn(text, stacklevel=3)
+
+
 @contextmanager
 def _scratch() -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="tswap-") as folder:
@@ -105,15 +124,19 @@ class Client:
         hidden: bool = False,
         progress: Callable[[Progress], object] | None = None,
     ) -> str:
-        """Import and pin a file or folder, and return its CID."""
-        request = {
-            "path": os.path.abspath(path),
+        """Import and pin a file or folder, and return its CID.
+
+        path may also be hf://ORG/MODEL[@REVISION], or the URL of a model's page.
+        """
+        request = _source(path) | {
             "in_place": in_place,
             "name": name,
             "profile": profile,
             "hidden": hidden,
         }
-        return str(self._call("add", request, progress)["cid"])
+        added = self._call("add", request, progress)
+        _warn(added)
+        return str(added["cid"])
 
     def get(
         self,
@@ -138,7 +161,13 @@ class Client:
 
     def inspect(self, ref: str, *, peers: Strings = None, timeout: float | None = None) -> list[dict[str, Any]]:
         """Return each tensor's file, name, dtype, shape, offset and size."""
-        return list(self._call("inspect", _fetch(ref, peers, timeout))["tensors"])
+        found = self._call("inspect", _fetch(ref, peers, timeout))
+        _warn(found)
+        return list(found["tensors"])
+
+    def metadata(self, ref: str, *, peers: Strings = None, timeout: float | None = None) -> dict[str, dict[str, str]]:
+        """Return the __metadata__ of each safetensors file that has any, by the file as inspect names it."""
+        return dict(self._call("inspect", _fetch(ref, peers, timeout)).get("metadata", {}))
 
     def stream(
         self,
@@ -175,6 +204,7 @@ class Client:
                 data = np.empty(t["size"], np.uint8)
                 answer.fill(data.data)
                 yield t["name"], _tensors.from_bytes(t["name"], t["dtype"], t["shape"], data, framework)
+            _warn(answer.result)
 
     def load(
         self,
@@ -195,9 +225,12 @@ class Client:
         )
 
     def save(
-        self, tensors: Mapping[str, Any], *, name: str | None = None, metadata: Mapping[str, str] | None = None
+        self, tensors: Mapping[str, Any], *, name: str | None = None, metadata: Mapping[str, Any] | None = None
     ) -> str:
-        """Store arrays or torch tensors as a safetensors file, pin it, and return its CID."""
+        """Store arrays or torch tensors as a safetensors file, pin it, and return its CID.
+
+        The format's metadata is all strings, so any other value is stored as its JSON.
+        """
         with _scratch() as path:
             _tensors.write_file(path, tensors, metadata)
             return self.add(path, name=name)

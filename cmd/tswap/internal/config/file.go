@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,7 +12,9 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/gofrs/flock"
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 	"golang.org/x/text/encoding/unicode"
@@ -20,8 +23,13 @@ import (
 	"github.com/tensorswap/tswap/internal/system/disk"
 )
 
-// maxFileSize is room for thousands of peers.
-const maxFileSize = 1 << 20
+const (
+	// maxFileSize is room for thousands of peers.
+	maxFileSize = 1 << 20
+	// A change waits this long for others to finish, and looks this often.
+	lockWait = time.Minute
+	lockPoll = 10 * time.Millisecond
+)
 
 // file is a config file: TOML, with every key at the top level.
 type file struct {
@@ -188,8 +196,25 @@ func (k Key) Line(values []string) string {
 }
 
 // Set writes a key's values to the file at path, or removes the key if values is
-// nil. The other lines stay as they are, comments and bad values included.
+// nil. The other lines stay as they are, comments and bad values included. Calls from
+// any number of processes take turns, so none undoes another.
 func Set(path string, k Key, values []string) error {
+	// Write through a symlink, and do not replace it.
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	// The lock is a file of its own, since each write replaces the other.
+	lock := flock.New(path + ".lock")
+	defer lock.Close()
+	ctx, cancel := context.WithTimeout(context.Background(), lockWait)
+	defer cancel()
+	if _, err := lock.TryLockContext(ctx, lockPoll); err != nil {
+		return fmt.Errorf("wait for other changes to %s: %w", path, err)
+	}
+	return rewrite(path, k, trimEach(values))
+}
+
+func rewrite(path string, k Key, values []string) error {
 	f, err := readUnchecked(path)
 	if err != nil {
 		return err
@@ -208,9 +233,5 @@ func Set(path string, k Key, values []string) error {
 	}
 	lines := slices.Replace(f.lines, e.first, e.end, replacement...)
 	text := strings.TrimLeft(strings.Join(lines, "\n")+"\n", "\n")
-	// Write through a symlink, and do not replace it.
-	if target, err := filepath.EvalSymlinks(path); err == nil {
-		path = target
-	}
 	return disk.WriteFile(path, []byte(text), 0o600)
 }

@@ -7,16 +7,14 @@ package config
 import (
 	"errors"
 	"fmt"
-	"math"
 	"net"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/tensorswap/tswap/cmd/tswap/internal/door"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/units"
 	"github.com/tensorswap/tswap/internal/address"
 	"github.com/tensorswap/tswap/model"
 	"github.com/tensorswap/tswap/node"
@@ -57,7 +55,7 @@ func one[T any](name, fallback, help string, parse func(string) (T, error), fiel
 			if len(values) != 1 {
 				return errors.New("it takes one value")
 			}
-			*field(s), err = parse(strings.TrimSpace(values[0]))
+			*field(s), err = parse(address.Trim(values[0]))
 			return err
 		}}
 }
@@ -66,6 +64,7 @@ func one[T any](name, fallback, help string, parse func(string) (T, error), fiel
 func list[T any](name, flag, help string, check func([]string) (T, error), field func(*Settings) *[]string) Key {
 	return Key{Name: name, Flag: flag, Help: help, List: true,
 		set: func(s *Settings, values []string) error {
+			values = trimEach(values)
 			_, err := check(values)
 			*field(s) = values
 			return err
@@ -114,6 +113,7 @@ func commonKeys() []Key {
 
 // Find returns the key that has a name, which may be spelled as its flag is.
 func Find(name string) (Key, error) {
+	name = address.Trim(name)
 	var names []string
 	for _, k := range Keys() {
 		if name == k.Name || name == k.Flag {
@@ -147,25 +147,21 @@ func parseHostPort(text string) (string, error) {
 	return text, nil
 }
 
-// ParseSize reads a number of bytes, such as 4096, 32MB or 1.5GiB.
-func ParseSize(text string) (int64, error) {
-	n, err := humanize.ParseBytes(strings.TrimSpace(text))
-	// A comma is a decimal mark to some and a thousands mark to others.
-	if err != nil || n > math.MaxInt64 || strings.Contains(text, ",") {
-		return 0, fmt.Errorf("%q is not a size, such as 32MB or 1.5GiB", text)
-	}
-	return int64(n), nil
-}
+// ParseSize reads a number of bytes, such as 4096, 32MB, 1.5GiB or 50Mbit.
+func ParseSize(text string) (int64, error) { return units.ParseSize(text) }
 
 // minRate is the slowest limit at which peers do not take the node for dead.
 const minRate = 1000
 
 func parseRate(text string) (int64, error) {
 	n, err := ParseSize(strings.TrimSuffix(text, "/s"))
-	if err == nil && n > 0 && n < minRate {
+	if err != nil || n == 0 || n >= minRate {
+		return n, err
+	}
+	if text == strconv.FormatInt(n, 10) {
 		return 0, fmt.Errorf("%q is %d bytes a second; give a unit, as in %sMB", text, n, text)
 	}
-	return n, err
+	return 0, fmt.Errorf("%q is %d bytes a second; the least is %d", text, n, minRate)
 }
 
 func parseStrangerLimit(text string) (int64, error) {

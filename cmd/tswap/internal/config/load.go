@@ -3,7 +3,11 @@ package config
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
+
+	"github.com/tensorswap/tswap/cmd/tswap/internal/units"
+	"github.com/tensorswap/tswap/internal/address"
 )
 
 // Origin says what gave a setting its value.
@@ -43,7 +47,7 @@ func Load(path string, flags map[string][]string) (Settings, []Value, error) {
 			v.Values = e.values
 			v.Origin = FromFile
 		}
-		if text := strings.TrimSpace(os.Getenv(k.Env())); text != "" {
+		if text := address.Trim(os.Getenv(k.Env())); text != "" {
 			v.Values = k.split(text)
 			v.Origin = FromEnv
 			where = k.Env()
@@ -74,3 +78,23 @@ func (k Key) split(text string) []string {
 
 // Check returns an error if the key does not accept values.
 func (k Key) Check(values []string) error { return k.set(new(Settings), values) }
+
+// Doubts returns a warning for each size among values that can be read in two ways.
+func (k Key) Doubts(values []string) (warnings []string) {
+	for _, value := range values {
+		// The size may be one of a list of NAME=VALUE.
+		size := value[strings.LastIndex(value, "=")+1:]
+		if doubt := units.Doubt(size); doubt != "" {
+			warnings = append(warnings, k.Name+": "+doubt)
+		}
+	}
+	return warnings
+}
+
+func trimEach(values []string) []string {
+	values = slices.Clone(values)
+	for i, value := range values {
+		values[i] = address.Trim(value)
+	}
+	return values
+}

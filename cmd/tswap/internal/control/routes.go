@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
+	"github.com/tensorswap/tswap/cmd/tswap/internal/hub"
 	"github.com/tensorswap/tswap/internal/version"
 	"github.com/tensorswap/tswap/node"
 	"github.com/tensorswap/tswap/session"
@@ -50,6 +51,9 @@ type (
 	// AddRequest is for Add.
 	AddRequest struct {
 		Path string `json:"path"`
+		// These are for a Path that names a model on a hub.
+		HubEndpoint string `json:"hub_endpoint,omitempty"`
+		HubToken    string `json:"hub_token,omitempty"`
 		node.AddOptions
 	}
 	// GetRequest is for Get.
@@ -92,6 +96,9 @@ var (
 	}}
 
 	Add = Op[AddRequest, node.Progress, node.Added]{"add", func(ctx context.Context, s *Server, in AddRequest, note func(node.Progress)) (node.Added, error) {
+		if hub.IsName(in.Path) {
+			return addFromHub(ctx, s, in, note)
+		}
 		if !filepath.IsAbs(in.Path) {
 			return node.Added{}, errkind.Invalid("the path %q is not absolute", in.Path)
 		}

@@ -13,6 +13,11 @@ type TensorsRequest struct {
 	node.TensorsOptions
 }
 
+// tensorsResult ends the answer of the tensors route.
+type tensorsResult struct {
+	Warnings []string `json:"warnings,omitempty"`
+}
+
 // tensorsRoute answers as an Op does, except that each note describes a tensor and
 // is followed by that tensor's bytes.
 type tensorsRoute struct{}
@@ -28,6 +33,8 @@ func (tensorsRoute) route(s *Server) (string, http.HandlerFunc) {
 		lines := json.NewEncoder(w)
 		response := http.NewResponseController(w)
 		started := false
+		var result tensorsResult
+		in.Warn = func(text string) { result.Warnings = append(result.Warnings, text) }
 		for t, err := range s.Node.Tensors(r.Context(), in.Ref, in.TensorsOptions) {
 			if err != nil && !started {
 				fail(w, err)
@@ -45,6 +52,6 @@ func (tensorsRoute) route(s *Server) (string, http.HandlerFunc) {
 				return
 			}
 		}
-		_ = lines.Encode(line[node.TensorInfo, None]{Result: &None{}})
+		_ = lines.Encode(line[node.TensorInfo, tensorsResult]{Result: &result})
 	}
 }

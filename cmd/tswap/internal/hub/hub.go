@@ -19,10 +19,9 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
-)
 
-// Scheme starts the name of a repo on a hub.
-const Scheme = "hf://"
+	"github.com/tensorswap/tswap/internal/address"
+)
 
 const (
 	defaultEndpoint = "https://huggingface.co"
@@ -32,23 +31,9 @@ const (
 )
 
 var (
-	repoPattern   = regexp.MustCompile(`^(\w[\w.-]{0,95}/)?\w[\w.-]{0,95}$`)
 	commitPattern = regexp.MustCompile(`^[0-9a-f]{40,64}$`)
 	nextPattern   = regexp.MustCompile(`<([^>]+)>\s*;\s*rel="?next`)
 )
-
-// Repo is a model on a hub.
-type Repo struct{ ID, Revision string }
-
-// ParseRepo reads hf://ORG/MODEL[@REVISION].
-func ParseRepo(text string) (Repo, error) {
-	id, revision, _ := strings.Cut(strings.TrimPrefix(strings.TrimSpace(text), Scheme), "@")
-	id = strings.TrimSuffix(id, "/")
-	if !repoPattern.MatchString(id) {
-		return Repo{}, fmt.Errorf("%q is not hf://ORG/MODEL or hf://ORG/MODEL@REVISION", text)
-	}
-	return Repo{id, cmp.Or(revision, "main")}, nil
-}
 
 // File is a file of a repo.
 type File struct {
@@ -80,17 +65,23 @@ func (s Snapshot) Size() (total int64) {
 // FromEnvironment returns a client for HF_ENDPOINT, with the token in HF_TOKEN or
 // else the one that `hf auth login` saved. It heeds the proxy variables.
 func FromEnvironment() (*Client, error) {
-	text := cmp.Or(strings.TrimSpace(os.Getenv("HF_ENDPOINT")), defaultEndpoint)
-	endpoint, err := url.Parse(strings.TrimRight(text, "/"))
-	if err != nil || endpoint.Host == "" || endpoint.Scheme != "http" && endpoint.Scheme != "https" {
-		return nil, fmt.Errorf("HF_ENDPOINT is %q, which is not an http or https URL", text)
-	}
-	token := os.Getenv("HF_TOKEN")
+	token := address.Trim(os.Getenv("HF_TOKEN"))
 	if home, err := os.UserHomeDir(); token == "" && err == nil {
 		saved, _ := os.ReadFile(filepath.Join(cmp.Or(os.Getenv("HF_HOME"), filepath.Join(home, ".cache", "huggingface")), "token"))
 		token = string(saved)
 	}
-	return newClient(endpoint, strings.TrimSpace(token)), nil
+	return New(os.Getenv("HF_ENDPOINT"), token)
+}
+
+// New returns a client for the hub at a URL, or for the public hub if that is empty. The
+// token may be empty too.
+func New(hubURL, token string) (*Client, error) {
+	text := cmp.Or(address.Trim(hubURL), defaultEndpoint)
+	endpoint, err := url.Parse(strings.TrimRight(text, "/"))
+	if err != nil || endpoint.Host == "" || endpoint.Scheme != "http" && endpoint.Scheme != "https" {
+		return nil, fmt.Errorf("HF_ENDPOINT is %q, which is not an http or https URL", text)
+	}
+	return newClient(endpoint, address.Trim(token)), nil
 }
 
 // Snapshot lists a repo. Every file is then fetched from the one commit.
@@ -129,9 +120,9 @@ func (c *Client) Snapshot(ctx context.Context, repo Repo) (Snapshot, error) {
 }
 
 // getJSON decodes one page of the API. It returns the URL of the next, if there is one.
-func (c *Client) getJSON(ctx context.Context, address string, into any) (next string, err error) {
+func (c *Client) getJSON(ctx context.Context, pageURL string, into any) (next string, err error) {
 	err = c.retry(ctx, func() (bool, error) {
-		return false, c.get(ctx, address, 0, func(resp *http.Response) error {
+		return false, c.get(ctx, pageURL, 0, func(resp *http.Response) error {
 			body, err := io.ReadAll(io.LimitReader(resp.Body, maxListing))
 			if err != nil {
 				return err

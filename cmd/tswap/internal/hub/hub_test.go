@@ -84,7 +84,7 @@ func newFake(t *testing.T, serve func(int, http.ResponseWriter, *http.Request)) 
 func (f *fake) fetch(t *testing.T, name, token, dir string) error {
 	endpoint, _ := url.Parse(f.hub.URL)
 	c := newClient(endpoint, token)
-	repo, err := ParseRepo(name)
+	repo, err := c.ParseRepo(name)
 	if err != nil {
 		return err
 	}
@@ -165,10 +165,46 @@ func TestEachFailureSaysWhy(t *testing.T) {
 	}
 }
 
+func TestAModelMayBeNamedByItsPage(t *testing.T) {
+	c, err := New(" http://hub.invalid:81/under/\n", "")
+	if err != nil {
+		t.Fatal(err)
+	}
+	const page = "https://huggingface.co/org/model"
+	for text, want := range map[string]string{
+		page:                                 "org/model@main",
+		" " + page + "/?library=x#usage\n":   "org/model@main",
+		page + ".git":                        "org/model@main",
+		page + "/tree/v1.0":                  "org/model@v1.0",
+		page + "/tree/refs%2Fpr%2F7":         "org/model@refs/pr/7",
+		page + "/tree/refs/pr/7":             "org/model@refs/pr/7",
+		page + "/commit/" + commit:           "org/model@" + commit,
+		"HTTPS://HF.co/gpt2":                 "gpt2@main",
+		"https://hf.co/gpt2/tree/main":       "gpt2@main",
+		"http://hub.invalid:81/under/org/m":  "org/m@main",
+		"HF://org/model@v2":                  "org/model@v2",
+		page + "/tree/main/onnx":             "a part of a model",
+		page + "/blob/main/config.json":      "a part of a model",
+		page + "/resolve/main/a.gguf":        "a part of a model",
+		page + "/discussions/3":              "not a model's page",
+		"https://huggingface.co/datasets/a":  "not a model's page",
+		"https://huggingface.co/spaces/a/b":  "not a model's page",
+		"https://huggingface.co/":            "not a model's page",
+		"https://huggingface.co.invalid/a/b": "not the Hugging Face hub",
+	} {
+		repo, err := c.ParseRepo(text)
+		if !IsName(text) || err == nil && repo.ID+"@"+repo.Revision != want || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: %+v, %v", text, repo, err)
+		}
+	}
+}
+
 func FuzzParseRepo(f *testing.F) {
 	f.Add(name)
+	f.Add("https://huggingface.co/org/model/tree/refs%2Fpr%2F1?x=1")
+	c, _ := New("", "")
 	f.Fuzz(func(t *testing.T, text string) {
-		if repo, err := ParseRepo(text); err == nil && (!filepath.IsLocal(repo.ID) || strings.ContainsAny(repo.ID, "?#%") || repo.Revision == "") {
+		if repo, err := c.ParseRepo(text); err == nil && (!filepath.IsLocal(repo.ID) || strings.ContainsAny(repo.ID, "?#%") || repo.Revision == "") {
 			t.Errorf("%q gave %+v", text, repo)
 		}
 	})

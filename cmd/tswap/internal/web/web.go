@@ -71,7 +71,8 @@ func IsLoopback(host string) bool {
 
 // HasBearer reports, in constant time, whether r carries secret as its bearer token.
 func HasBearer(r *http.Request, secret string) bool {
-	return subtle.ConstantTimeCompare([]byte(r.Header.Get("Authorization")), []byte("Bearer "+secret)) == 1
+	token, ok := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	return ok && subtle.ConstantTimeCompare([]byte(strings.TrimSpace(token)), []byte(secret)) == 1
 }
 
 // NewServer returns a server for h that limits slow and idle clients, and logs nothing.

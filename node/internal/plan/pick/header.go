@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"math/big"
 	"slices"
@@ -32,6 +33,11 @@ var dtypeBits = map[string]int64{
 // The format allows no padding between tensors. To keep each aligned, wider
 // dtypes come first, and offsets need not ascend.
 func Header(tensors []model.Tensor) (header []byte, offsets []int64, err error) {
+	return HeaderWith(tensors, nil)
+}
+
+// HeaderWith is Header for a file that has metadata.
+func HeaderWith(tensors []model.Tensor, metadata map[string]string) (header []byte, offsets []int64, err error) {
 	order := make([]int, len(tensors))
 	seen := make(map[string]bool, len(tensors))
 	for i, t := range tensors {
@@ -47,7 +53,10 @@ func Header(tensors []model.Tensor) (header []byte, offsets []int64, err error) 
 		return cmp.Compare(dtypeBits[tensors[b].DType], dtypeBits[tensors[a].DType])
 	})
 	// Loaders in Hugging Face transformers ask for this key.
-	header = append(make([]byte, 8), `{"__metadata__":{"format":"pt"}`...)
+	all := map[string]string{"format": "pt"}
+	maps.Copy(all, metadata)
+	text, _ := json.Marshal(all) // strings always encode
+	header = fmt.Appendf(make([]byte, 8), `{"__metadata__":%s`, text)
 	offsets = make([]int64, len(tensors))
 	var end int64
 	for _, i := range order {

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
+	"github.com/tensorswap/tswap/internal/address"
 )
 
 // fingerprintPrefix starts the fragment of a URL that carries a certificate's fingerprint.
@@ -75,11 +76,11 @@ type Remote struct {
 // ParseRemote reads a door's URL. checkScheme returns an error for a protocol that
 // the caller does not know.
 func ParseRemote(text, token string, checkScheme func(string) error) (r Remote, err error) {
-	u, err := url.Parse(strings.TrimSpace(text))
+	u, err := url.Parse(address.Trim(text))
 	if err != nil || u.Scheme == "" || u.Hostname() == "" || u.Port() == "" || u.User != nil || u.RawQuery != "" {
 		return r, errkind.Invalid("%q is not a door's URL, PROTOCOL://HOST:PORT; `tswap id --json` on the node prints it", text)
 	}
-	r = Remote{Scheme: u.Scheme, Address: u.Host, Path: strings.Trim(u.Path, "/"), Token: strings.TrimSpace(token)}
+	r = Remote{Scheme: u.Scheme, Address: u.Host, Path: strings.Trim(u.Path, "/"), Token: address.Trim(token)}
 	if err := checkScheme(u.Scheme); err != nil {
 		return r, err
 	}

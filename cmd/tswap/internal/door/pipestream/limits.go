@@ -10,8 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
+	"github.com/tensorswap/tswap/cmd/tswap/internal/units"
 	"github.com/tensorswap/tswap/stream/pipestream"
 )
 
@@ -74,8 +73,8 @@ func number[T int | uint32](to *T, most uint64) func(string) error {
 
 func size[T int | int64](to *T, most uint64) func(string) error {
 	return func(text string) error {
-		n, err := humanize.ParseBytes(text)
-		if err != nil || n == 0 || n > most {
+		n, err := units.ParseSize(text)
+		if err != nil || n == 0 || uint64(n) > most {
 			return errors.New("it is not a size above zero, such as 32MB")
 		}
 		*to = T(n)

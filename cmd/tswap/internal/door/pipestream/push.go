@@ -49,7 +49,7 @@ type pusher struct {
 func Push(ctx context.Context, to endpoint.Remote, path string, o transfer.PushOptions) (_ transfer.Pushed, err error) {
 	p := &pusher{PushOptions: o, to: to, session: to.Path}
 	p.Timeout = cmp.Or(p.Timeout, defaultTimeout)
-	if p.sources, p.scanned, err = model.Scan(ctx, path, o.Hidden); err != nil {
+	if p.sources, p.scanned, err = model.ScanWith(ctx, path, model.ImportOptions{Profile: o.Profile, Hidden: o.Hidden}); err != nil {
 		return transfer.Pushed{}, err
 	}
 	p.doc = docID(path, p.sources, o.Profile)

@@ -20,6 +20,7 @@ import (
 
 	"github.com/tensorswap/tswap/blockstore"
 	"github.com/tensorswap/tswap/cmd/tswap/internal/errkind"
+	"github.com/tensorswap/tswap/internal/address"
 )
 
 const (
@@ -61,9 +62,9 @@ var ErrRefused = errors.New("the token is refused")
 func refused(why string) error { return errkind.New(ErrRefused, why) }
 
 // Hash returns a string that identifies a token and does not give it away. A token
-// has 128 random bits, so a fast hash is enough.
+// has 128 random bits, so a fast hash is enough. White space around it does not count.
 func Hash(secret string) string {
-	sum := sha256.Sum256([]byte(secret))
+	sum := sha256.Sum256([]byte(address.Trim(secret)))
 	return hex.EncodeToString(sum[:])
 }
 
@@ -124,6 +125,7 @@ func (s *Store) List() ([]Token, error) {
 func (s *Store) Revoke(which string) (Token, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	which = address.Trim(which)
 	prefix := keyPrefix + Hash(which)
 	if len(which) == idLen {
 		prefix = keyPrefix + strings.ToLower(which)

@@ -9,7 +9,6 @@ import (
 	"os"
 	"path"
 	"path/filepath"
-	"strings"
 	"sync"
 	"time"
 
@@ -31,7 +30,11 @@ func Push(ctx context.Context, push PushFunc, to endpoint.Remote, root string, o
 		return Pushed{}, err
 	}
 	m := node.Manifest{CID: imported.CID.String()}
-	if err := addEntries(&m, root, "", o.Hidden); err != nil {
+	leftOut := make(map[string]bool)
+	for _, name := range imported.Hidden {
+		leftOut[name] = true
+	}
+	if err := addEntries(&m, root, "", leftOut); err != nil {
 		return Pushed{}, err
 	}
 	ctx, dog := startWatchdog(ctx, o.Timeout+time.Duration(m.Size/importRate)*time.Second)
@@ -49,9 +52,9 @@ func Push(ctx context.Context, push PushFunc, to endpoint.Remote, root string, o
 	return Pushed{Added: added, WireBytes: m.Size}, nil
 }
 
-// addEntries adds to m the file or folder at root/name, choosing files as model.Import
-// does. It follows symlinks with no check for loops, since the import has found none.
-func addEntries(m *node.Manifest, root, name string, hidden bool) error {
+// addEntries adds to m the file or folder at root/name, less what the import
+// left out. It follows symlinks with no check for loops, since the import has found none.
+func addEntries(m *node.Manifest, root, name string, leftOut map[string]bool) error {
 	info, err := os.Stat(filepath.Join(root, name))
 	switch {
 	case err != nil:
@@ -66,8 +69,8 @@ func addEntries(m *node.Manifest, root, name string, hidden bool) error {
 		m.Entries = append(m.Entries, node.Entry{Name: name, Type: "directory"})
 		children, err := os.ReadDir(filepath.Join(root, name))
 		for _, child := range children {
-			if err == nil && (hidden || !strings.HasPrefix(child.Name(), ".")) {
-				err = addEntries(m, root, path.Join(name, child.Name()), hidden)
+			if err == nil && !leftOut[path.Join(name, child.Name())] {
+				err = addEntries(m, root, path.Join(name, child.Name()), leftOut)
 			}
 		}
 		return err
