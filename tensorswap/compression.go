@@ -45,6 +45,8 @@ const (
 	// The codec is sampled over this many bytes, in blocks of whatever size: it is
 	// many times slower on tiny ones.
 	codecSample = 512 << 10
+	// Its rate is the average of about this many samples, since any one may have waited for a core.
+	codecMemory = 32
 )
 
 // streamRate measures one stream. A new stream compresses unless it is on loopback: a
@@ -55,7 +57,7 @@ type streamRate struct {
 
 	total, acknowledged uint64
 	slowSince, since    time.Time
-	busy                time.Duration
+	busy, roundTrip     time.Duration
 	bytes               uint64
 	// moreCores is how many the codec may count on, beyond one.
 	moreCores int
@@ -82,14 +84,15 @@ func (g *streamRate) lost(size int) { g.total -= uint64(size) }
 
 // tookRoundTrip takes the stream's first round trip, which shows most tunnels for what they are.
 func (g *streamRate) tookRoundTrip(took time.Duration) {
+	g.roundTrip = took
 	if g.loopback && took > tunnelRoundTrip && !processorsBusy() {
 		g.guessing = true
 		g.fast.Store(false)
 	}
 }
 
-// setEncoders says how many goroutines encode. Half the cores are left for the rest of the work.
-func (g *streamRate) setEncoders(n int) { g.moreCores = max(n/2-1, 0) }
+// setEncoders says how many goroutines encode. Their cores also do the rest of the work.
+func (g *streamRate) setEncoders(n int) { g.moreCores = n / 2 }
 
 // acked takes a running total of bytes received, and returns a rate when a
 // sample is complete.
@@ -105,7 +108,8 @@ func (g *streamRate) acked(total uint64, now time.Time) (float64, bool) {
 	if g.loopback && !g.slow() {
 		length = loopbackSampleTime
 	}
-	if g.bytes < sampleBytes && g.busy < length {
+	// Over a far path acknowledgements come in bursts, which would pass for speed.
+	if g.bytes < sampleBytes && g.busy < length || g.busy < 2*g.roundTrip {
 		return 0, false
 	}
 	rate := float64(g.bytes) / max(g.busy, time.Microsecond).Seconds()
@@ -120,8 +124,9 @@ type compressionPolicy struct {
 	// busy reports whether the processors are what limits everything at this moment.
 	busy func() bool
 
-	mu   sync.Mutex
-	rate float64 // bytes a second, or 0 until measured
+	mu           sync.Mutex
+	rate         float64 // bytes a second, or 0 until measured
+	codecSamples int     // so far
 	// The sample of the codec that is under way.
 	sampledBytes int
 	sampledTime  time.Duration
@@ -144,7 +149,9 @@ func (p *compressionPolicy) encoded(size int, took time.Duration) {
 	}
 	// Average the time for a byte, not the rate, so that a fast run of zeros counts for
 	// little.
-	p.rate = 1 / (0.8/p.codecRate() + 0.2*p.sampledTime.Seconds()/float64(p.sampledBytes))
+	p.codecSamples++
+	weight := 1 / float64(min(4+p.codecSamples, codecMemory))
+	p.rate = 1 / ((1-weight)/p.codecRate() + weight*p.sampledTime.Seconds()/float64(p.sampledBytes))
 	p.sampledBytes = 0
 	p.sampledTime = 0
 }
