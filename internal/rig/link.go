@@ -2,6 +2,7 @@ package rig
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -28,7 +29,7 @@ const mtu = 1500
 
 var farHosts atomic.Uint32
 
-// FarHost adds a host whose only link leads to near. It carries single IP packets, which it
+// FarHost adds a host whose only link leads to near. It carries IP packets, which it
 // paces, queues for one round trip's worth, delays and drops. So the kernel's windows and
 // congestion control act as they do over a real one. It needs /dev/net/tun.
 func (r *Rig) FarHost(near *Host, link Link) (*Host, error) {
@@ -66,7 +67,9 @@ func (r *Rig) FarHost(near *Host, link Link) (*Host, error) {
 // from the result, and what is written to the result arrives there.
 func (r *Rig) newTunnelEnd(h *Host, device string, other *Host, link Link) (end io.ReadWriteCloser, err error) {
 	err = h.do(func() (err error) {
-		end, err = openTUN(device)
+		// Single packets at 1 Gbit/s take most of a core to carry, which the programs need.
+		// A link that drops or sorts them must see each one.
+		end, err = openTUN(device, link.Loss == 0 && link.FlowRate == 0)
 		return err
 	})
 	if err != nil {
@@ -89,17 +92,18 @@ func (r *Rig) newTunnelEnd(h *Host, device string, other *Host, link Link) (end 
 func carry(ctx context.Context, link Link, from io.Reader, to io.Writer) {
 	queue := max(link.RoundTrip, minQueue)
 	shared := newLine(ctx, link.Rate, queue, link.RoundTrip/2, func(p *packet) {
-		_, _ = to.Write(p.bytes()) // a failure is one more lost packet
+		_, _ = to.Write(p.data) // a failure is one more lost packet
 		packets.Put(p)
 	})
 	flows := map[flow]*line{}
+	buffer := make([]byte, virtioHeader+1<<16)
 	for {
-		p := packets.Get().(*packet)
-		n, err := from.Read(p.buffer[:])
+		n, err := from.Read(buffer)
 		if err != nil {
 			return
 		}
-		p.size = n
+		p := packets.Get().(*packet)
+		p.data = append(p.data[:0], buffer[:n]...)
 		switch {
 		case rand.Float64() < link.Loss:
 			packets.Put(p)
@@ -118,15 +122,34 @@ func carry(ctx context.Context, link Link, from io.Reader, to io.Writer) {
 // minQueue is the queue of a link that has next to no delay.
 const minQueue = 10 * time.Millisecond
 
+// virtioHeader is the size of what precedes a packet's IP header.
+const virtioHeader = 10
+
+// A packet is one IPv4 packet, or a run of TCP packets that share their headers.
 type packet struct {
-	buffer [mtu]byte
-	size   int
-	due    time.Time
+	data []byte
+	due  time.Time
 }
 
 var packets = sync.Pool{New: func() any { return new(packet) }}
 
-func (p *packet) bytes() []byte { return p.buffer[:p.size] }
+func (p *packet) ip() []byte { return p.data[virtioHeader:] }
+
+// transport returns what follows the IP header.
+func (p *packet) transport() []byte { return p.ip()[int(p.ip()[0]&0x0f)*4:] }
+
+// wireSize counts the headers of every packet of a run.
+func (p *packet) wireSize() int {
+	const segmentSizeAt, tcpOffsetAt = 4, 12
+	size := len(p.ip())
+	segment := int(binary.NativeEndian.Uint16(p.data[segmentSizeAt:]))
+	if segment == 0 {
+		return size
+	}
+	payload := len(p.transport()) - int(p.transport()[tcpOffsetAt]>>4)*4
+	count := (payload + segment - 1) / segment
+	return payload + count*(size-payload)
+}
 
 // flow is the protocol and the two ports of an IPv4 packet. A link has only two addresses.
 type flow struct {
@@ -136,8 +159,7 @@ type flow struct {
 
 func (p *packet) flow() flow {
 	const protocolAt = 9
-	headerSize := int(p.buffer[0]&0x0f) * 4
-	return flow{p.buffer[protocolAt], [4]byte(p.buffer[headerSize:])}
+	return flow{p.ip()[protocolAt], [4]byte(p.transport())}
 }
 
 // A line sends packets one after another at a rate, and delivers each after a delay.
@@ -183,7 +205,7 @@ func (l *line) send(p *packet) {
 		packets.Put(p)
 		return
 	}
-	l.freeAt = l.freeAt.Add(time.Duration(int64(p.size) * 8 * int64(time.Second) / l.rate))
+	l.freeAt = l.freeAt.Add(time.Duration(int64(p.wireSize()) * 8 * int64(time.Second) / l.rate))
 	p.due = l.freeAt.Add(l.delay)
 	select {
 	case l.onTheWay <- p:

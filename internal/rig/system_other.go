@@ -29,4 +29,4 @@ func (*namespace) close() error                    { return ErrNoNamespaces }
 func (*namespace) path() string                    { return "" }
 func (*namespace) traffic(string) (Traffic, error) { return Traffic{}, ErrNoNamespaces }
 
-func openTUN(string) (io.ReadWriteCloser, error) { return nil, ErrNoNamespaces }
+func openTUN(string, bool) (io.ReadWriteCloser, error) { return nil, ErrNoNamespaces }
