@@ -40,8 +40,10 @@ func overLink(l *lab, link rig.Link, m *model, ours ...rival) plan {
 		names = append(names, r.name)
 	}
 	add(rival{aria2Row, aria2{}}, 0)
-	for _, r := range []rival{{"rsync over ssh", rsync{l.rig.Path("key")}}, {"libtorrent", libtorrent{}}, kuboGet} {
-		add(r, slowRowLimit)
+	if !link.AnyCongestion { // which none of them would choose
+		add(rival{"rsync over ssh", rsync{l.rig.Path("key")}}, slowRowLimit)
+		add(rival{"libtorrent", libtorrent{}}, slowRowLimit)
+		add(kuboGet, slowRowLimit)
 	}
 	const memoryBudget = 256 << 20
 	p.targets = []target{
