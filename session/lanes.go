@@ -13,6 +13,9 @@ const (
 	longBytes = 16 << 20
 	slowAfter = 2 * time.Second
 	slowBytes = 3 << 20
+
+	// A peer that has answered within nearLatency is on the same site.
+	nearLatency = 10 * time.Millisecond
 )
 
 // checkLanes keeps the links told of long fetches, and fits the windows and the
@@ -34,20 +37,36 @@ func (x *Exchange) checkLanes() {
 
 // tellLong tells r's link whether a long fetch is using it.
 func (x *Exchange) tellLong(r *remote) {
-	if link, ok := r.link.(wire.LaneLink); ok {
-		r.long = x.isLong(r)
-		link.SetLong(r.long)
+	link, ok := r.link.(wire.LaneLink)
+	if !ok {
+		return
 	}
-}
-
-func (x *Exchange) isLong(r *remote) bool {
+	divisor := 0
 	for _, m := range r.members {
-		s := m.s
-		left := s.total.Load() - s.done.Load()
-		patient := r.long || x.now.Sub(s.stats.Started) > slowAfter
-		if s.state == Active && (left >= longBytes || patient && left >= slowBytes) {
-			return true
+		if d := m.laneDivisor(); d > 0 && x.isLong(m) && (divisor == 0 || d < divisor) {
+			divisor = d
 		}
 	}
-	return false
+	r.long = divisor > 0
+	link.AllowLanes(divisor)
+}
+
+func (x *Exchange) isLong(m *member) bool {
+	s := m.s
+	left := s.total.Load() - s.done.Load()
+	patient := m.r.long || x.now.Sub(s.stats.Started) > slowAfter
+	return s.state == Active && (left >= longBytes || patient && left >= slowBytes)
+}
+
+// laneDivisor returns the divisor for wire.LaneLink.AllowLanes. A fleet has many connections
+// as it is, and lanes lengthen the queues in which its members ask for a block twice. So it
+// uses them only to a far seeder, and as many together as one node would.
+func (m *member) laneDivisor() int {
+	switch {
+	case !m.s.swarm.shuffled:
+		return 1
+	case m.leecher || m.r.window.minLatency < nearLatency:
+		return 0
+	}
+	return len(m.s.members)
 }

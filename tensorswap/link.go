@@ -41,11 +41,11 @@ type link struct {
 
 	described map[*wire.Tensor]struct{} // belongs to the caller of Send
 
-	token       uint64
-	long        atomic.Bool
-	connections atomic.Int32
-	laneWork    laneGroup
-	pieces      lanes.Assembler
+	token        uint64
+	allowedLanes atomic.Uint32
+	connections  atomic.Int32
+	laneWork     laneGroup
+	pieces       lanes.Assembler
 
 	mu     sync.Mutex
 	outbox []outgoing

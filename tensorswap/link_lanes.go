@@ -9,9 +9,14 @@ import (
 	"github.com/tensorswap/tswap/tensorswap/internal/message"
 )
 
-// SetLong implements wire.LaneLink.
-func (l *link) SetLong(long bool) {
-	if l.long.Swap(long) != long && l.has(featureLanes) {
+// AllowLanes implements wire.LaneLink.
+func (l *link) AllowLanes(divisor int) {
+	var lanes uint32
+	if divisor > 0 {
+		lanes = uint32(max(l.w.cfg.MaxConnections/divisor-1, 0))
+	}
+	before := l.allowedLanes.Swap(lanes)
+	if before != lanes && l.has(featureLanes) {
 		l.offerLanes()
 	}
 }
@@ -20,16 +25,13 @@ func (l *link) SetLong(long bool) {
 // answers the provider's Hello, which lets it measure the round trip.
 func (l *link) offerLanes() {
 	l.post(func() {
-		offer := &message.LaneOffer{Token: l.token, Most: 1}
-		if l.long.Load() {
-			offer.Most = uint32(l.w.cfg.MaxConnections)
-		}
+		offer := &message.LaneOffer{Token: l.token, Most: 1 + l.allowedLanes.Load()}
 		l.outbox = append(l.outbox, outgoing{Message: offer})
 	})
 }
 
 // completeOffer adds the transports to an offer that is about to be sent. That takes a look
-// at the peer's addresses, which the caller of SetLong may not wait for.
+// at the peer's addresses, which the caller of AllowLanes may not wait for.
 func (l *link) completeOffer(m message.Message) {
 	if offer, ok := m.(*message.LaneOffer); ok && offer.Most > 1 {
 		offer.Transports = l.w.cfg.Connector.Transports(l.stream.Conn())
@@ -39,7 +41,7 @@ func (l *link) completeOffer(m message.Message) {
 // openLanes does as the provider asks, within this node's limits.
 func (l *link) openLanes(m *message.OpenLanes) {
 	first := l.stream.Conn()
-	if !l.has(featureLanes) || !l.long.Load() || !slices.Contains(l.w.cfg.Connector.Transports(first), m.Transport) {
+	if !l.has(featureLanes) || l.allowedLanes.Load() == 0 || !slices.Contains(l.w.cfg.Connector.Transports(first), m.Transport) {
 		return
 	}
 	l.w.lanes.open(l.ctx, &l.laneWork, l, first, l.token, m.Transport, int(min(m.Count, maxLanes)))

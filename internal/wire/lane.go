@@ -74,6 +74,7 @@ type PathLink interface {
 // LaneLink is a Link that can use several connections.
 type LaneLink interface {
 	PathLink
-	// SetLong says whether so much is left to fetch that more connections could pay off.
-	SetLong(long bool)
+	// AllowLanes lets the link use the node's limit on connections, divided by divisor.
+	// With 0, as at the start, it uses one connection.
+	AllowLanes(divisor int)
 }
