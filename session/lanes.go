@@ -14,7 +14,8 @@ const (
 	slowAfter = 2 * time.Second
 	slowBytes = 3 << 20
 
-	// A peer that has answered within nearLatency is on the same site.
+	// A peer that has answered within nearLatency is on the same site. So is one on our
+	// subnet, whose answers may all have waited in its uplink's queue.
 	nearLatency = 10 * time.Millisecond
 )
 
@@ -43,7 +44,7 @@ func (x *Exchange) tellLong(r *remote) {
 	}
 	divisor := 0
 	for _, m := range r.members {
-		if d := m.laneDivisor(); d > 0 && x.isLong(m) && (divisor == 0 || d < divisor) {
+		if d := m.laneDivisor(link); d > 0 && x.isLong(m) && (divisor == 0 || d < divisor) {
 			divisor = d
 		}
 	}
@@ -61,11 +62,11 @@ func (x *Exchange) isLong(m *member) bool {
 // laneDivisor returns the divisor for wire.LaneLink.AllowLanes. A fleet has many connections
 // as it is, and lanes lengthen the queues in which its members ask for a block twice. So it
 // uses them only to a far seeder, and as many together as one node would.
-func (m *member) laneDivisor() int {
+func (m *member) laneDivisor(link wire.LaneLink) int {
 	switch {
 	case !m.s.swarm.shuffled:
 		return 1
-	case m.leecher || m.r.window.minLatency < nearLatency:
+	case m.leecher || m.r.window.minLatency < nearLatency || link.OnSubnet():
 		return 0
 	}
 	return len(m.s.members)

@@ -43,6 +43,8 @@ type link struct {
 
 	token        uint64
 	allowedLanes atomic.Uint32
+	findSubnet   sync.Once
+	onSubnet     bool
 	connections  atomic.Int32
 	laneWork     laneGroup
 	pieces       lanes.Assembler

@@ -77,4 +77,6 @@ type LaneLink interface {
 	// AllowLanes lets the link use the node's limit on connections, divided by divisor.
 	// With 0, as at the start, it uses one connection.
 	AllowLanes(divisor int)
+	// OnSubnet reports whether the peer is reached with no router between.
+	OnSubnet() bool
 }
