@@ -38,6 +38,7 @@ func gcPercent(live uint64) int {
 // heap double between collections, but most of ours is block buffers, which cost
 // nothing to mark. So once a second this collects if the garbage is over half of
 // what a collection would scan, which bounds its cost as Go's own rule does.
+// docs/results.md has what this gains.
 func collectEarly(ctx context.Context) {
 	samples := []metrics.Sample{
 		{Name: "/memory/classes/heap/objects:bytes"}, {Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/total:bytes"},

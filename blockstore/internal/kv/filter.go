@@ -17,6 +17,7 @@ const (
 
 // filter is a Bloom filter of the keys. Looking for an absent key costs Badger a
 // search of its memtable, and a fetch does that three times for every block.
+// docs/results.md has what this gains.
 type filter struct {
 	seed  maphash.Seed
 	words []atomic.Uint64

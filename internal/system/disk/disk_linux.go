@@ -35,7 +35,7 @@ func Prime(f *os.File, off int64) {
 // Gather has the huge page of f at off cached as one piece, if none of it is cached yet.
 // It is a hint for a page that many short writes are about to fill, and halves their cost.
 // It reads the page, so f must allow that, and it is only for file systems that read
-// unwritten space from no drive or network.
+// unwritten space from no drive or network. docs/results.md has what this gains.
 func Gather(f *os.File, off int64) {
 	_ = control(f, func(fd int) error {
 		var fs unix.Statfs_t

@@ -27,6 +27,7 @@ const (
 // batchedTLS is libp2p's TLS, except that the records of one write reach the
 // socket together, and many are read from it at once. Go makes a system call for each
 // 16 KiB record, and on a fast link those calls cost more than the encryption.
+// docs/results.md has what this gains.
 type batchedTLS struct{ *tls.Transport }
 
 func newBatchedTLS(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (*batchedTLS, error) {
